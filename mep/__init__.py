@@ -1,0 +1,87 @@
+"""Global tests, power and reports for trials with several endpoints.
+
+The names in ``__all__`` are the public interface. The submodules are private.
+"""
+
+from mep import accessor as _accessor  # noqa: F401 - importing it registers DataFrame.mep
+from mep._version import __version__
+from mep.collection import ResultsCollection
+from mep.endpoints.binary import Binary
+from mep.endpoints.composite import Composite
+from mep.endpoints.continuous import Continuous
+from mep.endpoints.count import Count
+from mep.endpoints.ordinal import Ordinal
+from mep.endpoints.time_to_event import TimeToEvent
+from mep.errors import DataError, MepWarning
+from mep.estimates import Estimates
+from mep.global_tests.average_power import AveragePower
+from mep.global_tests.base import GlobalTest
+from mep.global_tests.extremes import Bonferroni, MaxT, Sidak
+from mep.global_tests.fisher import Fisher
+from mep.global_tests.hotelling import Follmann, Hotelling
+from mep.global_tests.intersection_union import CoPrimary
+from mep.global_tests.lauter import Lauter
+from mep.global_tests.likelihood_ratio import ALR, LRT, PerlmanWu
+from mep.global_tests.non_inferiority import SuperiorityNonInferiority
+from mep.global_tests.obrien import OBrienGLS, OBrienOLS, OBrienRank
+from mep.global_tests.shrinkage import Shrinkage
+from mep.global_tests.wei_lachin import Directional, WeiLachin
+from mep.model import MultiEndpointTest, analyze, from_estimates, from_results
+from mep.planning.composite import CompositeDesign, dichotomization_loss
+from mep.planning.design import Design
+from mep.planning.follow_up import FollowUp
+from mep.planning.hazard import Hazard
+from mep.planning.kinds import Mean, Proportion, Rate
+from mep.planning.power import Power, SampleSize
+from mep.planning.simulation import Simulation
+from mep.results import Results
+
+__all__ = [
+    "ALR",
+    "LRT",
+    "AveragePower",
+    "Binary",
+    "Bonferroni",
+    "CoPrimary",
+    "Composite",
+    "CompositeDesign",
+    "Continuous",
+    "Count",
+    "DataError",
+    "Design",
+    "Directional",
+    "Estimates",
+    "Fisher",
+    "Follmann",
+    "FollowUp",
+    "GlobalTest",
+    "Hazard",
+    "Hotelling",
+    "Lauter",
+    "MaxT",
+    "Mean",
+    "MepWarning",
+    "MultiEndpointTest",
+    "OBrienGLS",
+    "OBrienOLS",
+    "OBrienRank",
+    "Ordinal",
+    "PerlmanWu",
+    "Power",
+    "Proportion",
+    "Rate",
+    "Results",
+    "ResultsCollection",
+    "SampleSize",
+    "Shrinkage",
+    "Sidak",
+    "Simulation",
+    "SuperiorityNonInferiority",
+    "TimeToEvent",
+    "WeiLachin",
+    "__version__",
+    "analyze",
+    "dichotomization_loss",
+    "from_estimates",
+    "from_results",
+]

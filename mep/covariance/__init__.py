@@ -1,0 +1,1 @@
+"""From the endpoints' influences to their joint covariance."""

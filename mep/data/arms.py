@@ -1,0 +1,127 @@
+"""Which column is the treatment, and which of its levels is the control."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mep.data.column import Column
+from mep.data.formula import Term
+from mep.data.table import Table
+from mep.errors import DataError, listing
+
+_CONTROL_WORDS = ("placebo", "control", "sham")
+_ARM_NAME = re.compile(r"(act|study_?)?(arm|trt|treat|treatment)(_?(arm|group|cd|code)|\d*[pa]?n?)", re.I)
+
+
+@dataclass
+class Arms:
+    """The arm of each row, and the codes of the arms to compare."""
+
+    column: Column
+    sources: set[Hashable]
+    control: int
+    treated: list[int]
+
+
+def _control_like(column: Column) -> list[int]:
+    return [code for code, level in enumerate(column.levels) if str(level).casefold() in _CONTROL_WORDS]
+
+
+def _likeness(table: Table, code: str) -> int:
+    names = [str(name) for name in table.sources(code)]
+    named = 2 * any(map(_ARM_NAME.fullmatch, names)) or any(name.casefold() == "group" for name in names)
+    return named + 3 * bool(_control_like(table.column(code)))
+
+
+def separate(table: Table, terms: Sequence[Term], treatment: Hashable) -> tuple[Hashable, list[Term]]:
+    """Give the treatment's column or expression (None for one sample), and the other terms."""
+    if treatment is None:
+        if not terms:
+            return None, []
+        treatment = terms[0][0]
+        rivals = {code: _likeness(table, code) for term in terms for code in term}
+        best = max(rivals, key=rivals.__getitem__)
+        if rivals[best] > rivals[treatment] and table.sources(best) != table.sources(treatment):
+            raise DataError(
+                f"The first term of the formula, {treatment!r}, would be taken as the treatment, but {best!r} "
+                f"looks more like it. Put the arm first, or pass treatment={best!r} or treatment={treatment!r}."
+            )
+    sources = table.sources(treatment)
+    own = [term for term in terms if len(term) == 1 and table.sources(term[0]) == sources]
+    own = [term for term in own if term[0] == treatment or term[0].startswith(("C(", "Q("))][:1]
+    return own[0][0] if own else treatment, [term for term in terms if term not in own]
+
+
+def check_no_interaction(table: Table, terms: Sequence[Term], sources: set[Hashable]) -> None:
+    """Refuse covariates that involve the treatment."""
+    for term in terms:
+        if any(table.sources(code) & sources for code in term):
+            raise DataError(
+                f"The term {':'.join(term)!r} involves the treatment. With it, the treatment's coefficient is "
+                "the effect at one value of the covariates, not the average effect. "
+                "Leave it out, and use by= for subgroups."
+            )
+
+
+def is_several(treated: Any) -> bool:
+    """Say whether ``treated=`` lists arms."""
+    return pd.api.types.is_list_like(treated) and not isinstance(treated, bytes)
+
+
+def read_arms(table: Table, code: Hashable, control: Any, treated: Any) -> Arms:
+    """Read the arm column, and settle the control and the treated arms without guessing."""
+    column = table.column(code).without_missing_words()
+    if column.is_binary and len(column.levels) > 2:  # such as "Y", "yes" and "No"
+        column = replace(column, codes=None, values=column.numbers()).labels()
+    name, levels = column.name, column.levels
+    if len(levels) < 2:
+        raise DataError(
+            f"Column {name!r} has {f'one arm only, {levels[0]!r}' if levels else 'no values'}. A comparison "
+            "needs two arms: check the filter on the data, or use '~ 1' for a one-sample test."
+        )
+    wanted = list(treated) if is_several(treated) else [] if treated is None else [treated]
+    codes = [column.find(level, "treated") for level in wanted]
+    reference = _control(column, control, codes, table.sources(code))
+    if is_several(treated) and (not codes or len(set(codes)) < len(codes)):
+        raise DataError(f"treated={treated!r} must list each arm once. The arms are {listing(levels)}.")
+    if reference in codes:
+        raise DataError(f"{levels[reference]!r} cannot be both the control and a treated arm of {name!r}.")
+    others = [code for code in range(len(levels)) if code != reference]
+    if not codes and len(others) > 1:
+        shown = sorted((levels[code] for code in others), key=str)
+        raise DataError(
+            f"Column {name!r} has {len(levels)} arms. Say which to compare with {levels[reference]!r}: "
+            f"treated={shown[0]!r} for one, or treated=[{listing(shown)}] for several."
+        )
+    return Arms(column, table.sources(code), reference, codes or others)
+
+
+def _control(column: Column, control: Any, treated: list[int], sources: set[Hashable]) -> int:
+    stated = {
+        column.find(level, option)
+        for option, level in (("control", control), ("Treatment", column.reference))
+        if level is not None
+    }
+    if len(stated) > 1:
+        raise DataError(f"control={control!r} contradicts the reference level in {column.name}. Give one of them.")
+    if stated:
+        return stated.pop()
+    if len(column.levels) == 2 and len(treated) == 1:
+        return 1 - treated[0]
+    # In a 0/1 column named "placebo", the ones are the controls.
+    if column.is_binary and not any(word in str(name).casefold() for word in _CONTROL_WORDS for name in sources):
+        zeros = np.flatnonzero(column.parsed.values == 0)
+        if len(zeros) == 1:
+            return int(zeros[0])
+    if len(found := _control_like(column)) == 1:
+        return found[0]
+    raise DataError(
+        f"It is not clear which level of {column.name!r} is the control: "
+        f"{listing(sorted(column.levels, key=str), 12)}. A wrong guess would reverse the test, so pass control=."
+    )

@@ -1,0 +1,242 @@
+"""One column, of any dtype, as clean numbers or clean labels."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mep.data import text
+from mep.errors import DataError, Notes, counted, listing, suggestion
+from mep.numerics.arrays import Array
+
+_NAMES_A_CODE = re.compile(r"site|cent(er|re)|clinic|hosp|region|country|strat|block|(^|_|subj|pat)id", re.I)
+_FEW_LEVELS = 12
+_MANY_LEVELS = 50
+
+
+@dataclass(eq=False)
+class Column:
+    """Either ``values``, floats with NaN for missing, or ``codes`` into ``levels``, with -1 for missing.
+
+    Whatever is reinterpreted on the way is written to ``notes``.
+    """
+
+    name: str
+    notes: Notes
+    values: Array | None = None
+    codes: Array | None = None
+    levels: Sequence[Hashable] = ()
+    ordered: bool = False
+    boolean: bool = False
+    categorical: bool = False
+    # Set by C() in a formula, with the level given to Treatment().
+    declared_factor: bool = False
+    reference: Hashable = None
+
+    @classmethod
+    def read(cls, name: str, series: pd.Series, notes: Notes) -> Column:
+        kind = series.dtype.kind
+        if kind in "Mc":
+            raise DataError(
+                f"Column {name!r} holds {'dates' if kind == 'M' else 'complex numbers'}. "
+                "Turn it into plain numbers first, such as days since randomisation."
+            )
+        if kind == "m":
+            notes.add(f"{name!r} holds durations, which were read as days.")
+            series = series.astype("timedelta64[ns]") / pd.Timedelta(days=1)
+        elif kind not in "biuf":
+            return cls._read_labels(name, series, notes)
+        if kind in "iu" and len(series) and series.notna().any() and series.max() > 2**53:
+            return cls._read_labels(name, series, notes)  # identifiers that a float would round together
+        plain = isinstance(series.dtype, np.dtype)
+        values = np.asarray(series, dtype=float) if plain else series.to_numpy(dtype=float, na_value=np.nan)
+        if kind == "f" and (zeros := text.is_xpt_zero(values)).any():
+            notes.add(f"In {name!r}, 5.397605e-79 was read as 0, which it stands for in an XPT file.")
+            values = np.where(zeros, 0.0, values)
+        return cls(name, notes, values=values, boolean=kind == "b")
+
+    @classmethod
+    def _read_labels(cls, name: str, series: pd.Series, notes: Notes) -> Column:
+        arrow_type = getattr(series.dtype, "pyarrow_dtype", None)
+        if hasattr(arrow_type, "ordered"):  # an Arrow dictionary, whose order only Arrow's conversion keeps
+            series = series.array.__arrow_array__().to_pandas()
+        categorical = isinstance(series.dtype, pd.CategoricalDtype)
+        try:
+            codes, raw = (series.array.codes, series.array.categories) if categorical else pd.factorize(series)
+        except TypeError:
+            raise DataError(f"Column {name!r} holds lists or other containers. Give it one value a row.") from None
+        raw = raw.tolist()
+        tidy = [text.tidy(label) for label in raw]
+        frequency = np.bincount(codes.astype(np.intp) + 1, minlength=len(raw) + 1)[1:]
+        spellings: dict[Hashable, list[int]] = {}
+        for i, label in enumerate(tidy):
+            if label is not None and frequency[i]:
+                spellings.setdefault(text.key(label), []).append(i)
+        recode, levels = np.full(len(raw) + 1, -1), []
+        for code, members in enumerate(spellings.values()):
+            for i in members:
+                recode[i] = code
+            levels.append(tidy[min(members, key=lambda i: (-frequency[i], str(tidy[i])))])
+        merged = [" = ".join(repr(raw[i]) for i in members) for members in spellings.values() if len(members) > 1]
+        if merged:
+            notes.add(f"In {name!r}, these spellings were read as one label: {'; '.join(merged[:4])}.")
+        elif any(isinstance(old, str) and new is not None and old != new for old, new in zip(raw, tidy, strict=True)):
+            notes.add(f"In {name!r}, spaces around labels were dropped.")
+        if any(isinstance(label, bytes) for label in raw):
+            notes.add(f"{name!r} holds bytes, which were read as text.")
+        if blank := int(frequency[recode[:-1] < 0].sum()):
+            notes.add(f"In {name!r}, {counted(blank, 'value')} with only a blank or a dot counted as missing.")
+        ordered = categorical and bool(series.dtype.ordered)
+        return cls(name, notes, codes=recode[codes], levels=levels, ordered=ordered, categorical=categorical)
+
+    def take(self, rows: Array | None) -> Column:
+        """Keep some rows, and the levels that they use."""
+        if rows is None:
+            return self
+        if self.codes is None:
+            assert self.values is not None
+            return replace(self, values=self.values[rows])
+        return self._recoded(self.codes[rows])
+
+    def without(self, missing: Array) -> Column:
+        """Make some rows missing."""
+        if self.codes is None:
+            assert self.values is not None
+            return replace(self, values=np.where(missing, np.nan, self.values.T).T)
+        return self._recoded(np.where(missing, -1, self.codes))
+
+    def _recoded(self, codes: Array) -> Column:
+        used = np.bincount(codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        levels = [level for level, keep in zip(self.levels, used, strict=True) if keep]
+        return replace(self, codes=np.append(np.cumsum(used) - 1, -1)[codes], levels=levels)
+
+    @property
+    def missing(self) -> Array:
+        if self.codes is not None:
+            return self.codes < 0
+        assert self.values is not None
+        return np.isnan(self.values) if self.values.ndim == 1 else np.isnan(self.values).any(-1)
+
+    @cached_property
+    def parsed(self) -> text.Parsed:
+        return text.parse(self.levels)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.codes is None or self.parsed.complete
+
+    def numbers(self, cure: str = "Correct those values, or set them to missing.") -> Array:
+        """Give floats, reading text where that leaves no doubt."""
+        if self.values is not None:
+            return self.values
+        parsed = self.parsed
+        if parsed.unread:
+            raise DataError(f"Column {self.name!r} holds values that are not numbers: {listing(parsed.unread)}. {cure}")
+        if parsed.ambiguous:
+            raise DataError(
+                f"In column {self.name!r} a comma could mark decimals or thousands: {listing(parsed.ambiguous)}. "
+                "Convert the column yourself, or pass decimal= or thousands= when you read the file."
+            )
+        if parsed.answers:
+            self.notes.add(f"In {self.name!r}, yes or true was read as 1, and no or false as 0.")
+        elif any(isinstance(level, str) for level in self.levels):
+            commas = " with decimal commas" * parsed.decimal_commas
+            self.notes.add(f"{self.name!r} holds text{commas}, which was read as numbers.")
+        if parsed.missing_words:
+            self.notes.add(f"In {self.name!r}, {listing(parsed.missing_words)} counted as missing.")
+        return np.append(parsed.values, np.nan)[self.codes]
+
+    def labels(self) -> Column:
+        """Give the column as codes and levels."""
+        if self.codes is not None:
+            return self
+        assert self.values is not None
+        if self.values.ndim > 1:
+            raise DataError(f"{self.name!r} has several columns, and one is needed here.")
+        codes, distinct = pd.factorize(self.values)
+        levels = [bool(value) if self.boolean else text.tidy(value) for value in distinct.tolist()]
+        return replace(self, values=None, codes=codes, levels=levels)
+
+    def without_missing_words(self) -> Column:
+        """Give labels among which "NA" and its like are missing."""
+        labels = self.labels()
+        words = [i for i, level in enumerate(labels.levels) if text.key(level) in text.MISSING_WORDS]
+        if not words:
+            return labels
+        self.notes.add(f"In {self.name!r}, {listing(labels.levels[i] for i in words)} counted as missing.")
+        return labels.without(np.isin(labels.codes, words))  # type: ignore[arg-type]
+
+    def find(self, level: Any, option: str) -> int:
+        """Give the code of the level that a user names, in any spelling."""
+        for match in (lambda label: text.key(text.tidy(label)), text.loose_key):
+            found = [code for code, label in enumerate(self.levels) if match(label) == match(level)]
+            if len(found) == 1:
+                return found[0]
+        raise DataError(
+            f"{option}={level!r} is not among the values of column {self.name!r}: {listing(self.levels, 12)}."
+            + suggestion(level, self.levels)
+        )
+
+    @property
+    def is_binary(self) -> bool:
+        """Say whether the column holds only 0 and 1, booleans, or yes and no."""
+        values = self.parsed.values if self.values is None else self.values
+        if not self.is_numeric or not np.isin(values[:1][~np.isnan(values[:1])], (0, 1)).all():
+            return False
+        return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+    def flags(self, cure: str) -> Array:
+        """Give 1, 0 or NaN for each row."""
+        if not self.is_binary:
+            found = sorted(self.labels().levels, key=str)
+            raise DataError(f"Column {self.name!r} must hold 0/1, booleans or yes/no, not {listing(found)}. {cure}")
+        return self.numbers()
+
+    def as_covariate(self) -> Column:
+        """Decide between a number and a factor, and refuse where text could mean either."""
+        if self.declared_factor:
+            return self.labels()
+        if self.codes is None:
+            return self
+        parsed, count = self.parsed, len(self.levels)
+        as_factor = f"Write C({self.name}) if it is a factor"
+        read = parsed.values[~np.isnan(parsed.values)]
+        if self.categorical and (count <= _FEW_LEVELS or not parsed.complete) and count <= _MANY_LEVELS:
+            return self if not self.is_binary else replace(self, codes=None, values=self.numbers())
+        if parsed.complete:
+            whole = len(set(read)) > 2 and bool((read % 1 == 0).all())
+            padded = any(re.fullmatch(r"0\d+", str(level)) for level in self.levels)
+            in_text = any(isinstance(level, str) for level in self.levels)
+            if self.categorical and not in_text and count <= _MANY_LEVELS:
+                return self
+            coded = in_text and whole and (len(read) <= _FEW_LEVELS or padded or _NAMES_A_CODE.search(self.name))
+            if self.categorical or coded:
+                raise DataError(
+                    f"Covariate {self.name!r} holds numbers as labels ({listing(self.levels)}), so it could be "
+                    f"a factor or a quantity. {as_factor}, or I({self.name}) if it is a quantity."
+                )
+            return replace(self, codes=None, values=self.numbers())
+        with_digits = sum(bool(re.match(r"[<>≤≥=~+\- ]*[.,]?\d", str(level))) for level in self.levels)
+        if (not parsed.answers and 2 * len(read) >= count) or with_digits > _FEW_LEVELS:
+            self.numbers(f"{as_factor}; otherwise correct those values, or set them to missing.")
+        if parsed.missing_words:
+            self.notes.doubt(
+                f"In covariate {self.name!r}, {listing(parsed.missing_words)} was kept as a level. "
+                "If it means missing, replace it."
+            )
+        return self
+
+    def series(self, index: pd.Index, *, keep_text: bool) -> pd.Series:
+        """Give the clean column to a formula's Python code."""
+        if self.boolean:
+            return pd.Series(self.values == 1, index=index)
+        if self.codes is None or (self.is_numeric and not keep_text):
+            return pd.Series(self.numbers(), index=index)
+        levels = pd.Index(self.levels, dtype=object)
+        return pd.Series(pd.Categorical.from_codes(self.codes, levels, self.ordered), index=index)

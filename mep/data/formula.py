@@ -1,0 +1,104 @@
+"""The grammar of formulas: endpoints on the left, patsy's terms on the right."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import patsy
+
+from mep.errors import DataError
+
+Term = tuple[str, ...]
+
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+
+
+def _top_level(code: str) -> str:
+    """Blank out what stands in quotes or brackets, keeping every position."""
+    depth, kept = 0, []
+    for character in _QUOTED.sub(lambda match: "_" * len(match.group()), code):
+        depth += character in "([{"
+        kept.append("_" if depth else character)
+        depth -= character in ")]}"
+    return "".join(kept)
+
+
+def _split(code: str, separator: str) -> list[str]:
+    cuts = [-1, *(i for i, character in enumerate(_top_level(code)) if character == separator), len(code)]
+    return [code[start + 1 : stop].strip() for start, stop in zip(cuts, cuts[1:], strict=False)]
+
+
+def check_single(code: str) -> None:
+    """Refuse arithmetic outside I(): patsy would read ``post - pre`` as ``post``."""
+    bare = _top_level(code)
+    if re.search(r"[-+*/:]", bare) or (code.startswith("(") and not bare.strip("_")):
+        raise DataError(
+            f"{code!r} is not a column, and a formula does not read its operators as arithmetic. "
+            f"Write I({code}) to compute it, or Q({code!r}) for a column of that name."
+        )
+
+
+def sides(formula: str) -> tuple[list[str], str]:
+    """Give the endpoints on the left of a formula, and its right-hand side."""
+    if not isinstance(formula, str):
+        raise TypeError(
+            f"The formula must be a string such as '~ arm + age', not a {type(formula).__name__}. "
+            "It comes before the data."
+        )
+    *left, right = _split(formula, "~")
+    endpoints = _split(left[0], "+") if left and left[0] else []
+    if len(left) > 1 or not right or not all(endpoints):
+        raise DataError(f"The formula {formula!r} cannot be read. Write it as 'sbp + dbp ~ arm + age'.")
+    return endpoints, right
+
+
+def terms(right: str, columns: Collection[Hashable]) -> tuple[Term, ...]:
+    """Give the terms of a right-hand side as they are written, without the intercept."""
+    pieces = _split(right, "+")
+    if all(piece in columns for piece in pieces):  # also names that Python could not parse
+        return tuple(dict.fromkeys((piece,) for piece in pieces))
+    quoted = {f"Q({piece!r})": piece for piece in pieces if piece in columns and not piece.isidentifier()}
+    parsed = _patsy_terms(" + ".join(f"Q({p!r})" if p in quoted.values() else p for p in pieces))
+    return tuple(tuple(quoted.get(code, code) for code in term) for term in parsed)
+
+
+@lru_cache(maxsize=256)
+def _patsy_terms(right: str) -> tuple[Term, ...]:
+    try:
+        description = patsy.ModelDesc.from_formula(right)
+    except (patsy.PatsyError, SyntaxError) as error:
+        raise DataError(f"The formula {right!r} cannot be read: {error}") from None
+    if patsy.INTERCEPT not in description.rhs_termlist or description.lhs_termlist:
+        raise DataError(f"{right!r} must be a sum of terms that keeps the intercept. Remove '0 +', '- 1' or '~'.")
+    return tuple(tuple(f.code for f in term.factors) for term in description.rhs_termlist if term.factors)
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a piece of Python code refers to."""
+
+    variables: tuple[str, ...]
+    has_text: bool
+    handles_missing: bool
+
+
+@lru_cache(maxsize=256)
+def usage(code: str) -> Usage | None:
+    """Find the variables in an expression; None if it is not Python."""
+    try:
+        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+    except (SyntaxError, ValueError):
+        return None
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    quoted = [a for call in calls if getattr(call.func, "id", "") == "Q" for a in call.args]
+    skipped = {id(node) for node in [*(call.func for call in calls), *quoted]}
+    names = [node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in skipped]
+    names += [str(node.value) for node in quoted if isinstance(node, ast.Constant)]
+    has_text = any(isinstance(n, ast.Constant) and isinstance(n.value, str) and id(n) not in skipped for n in nodes)
+    called = {getattr(call.func, "attr", getattr(call.func, "id", "")) for call in calls}
+    missing = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num", "combine_first"}
+    return Usage(tuple(dict.fromkeys(names)), has_text, bool(called & missing))

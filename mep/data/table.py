@@ -1,0 +1,179 @@
+"""The caller's frame: looks up columns, and evaluates patsy's factors on their clean values."""
+
+from __future__ import annotations
+
+import builtins
+import copy
+import sys
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from mep.data import formula
+from mep.data.column import Column
+from mep.errors import DataError, Notes, counted, listing, suggestion
+from mep.numerics.arrays import Array
+
+
+def caller_environment() -> patsy.EvalEnvironment:
+    """Find the variables of the user's code, past our own frames and those of ``pipe`` and ``apply``."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("mep", "pandas"):
+        frame = frame.f_back
+    return patsy.EvalEnvironment([*(() if frame is None else (frame.f_locals, frame.f_globals)), {"np": np}])
+
+
+@dataclass
+class _Factor:
+    """What C() returns here. Only the span of a factor's columns matters, so any coding will do."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+class Table:
+    """Reads a frame without changing it. `restricted` gives a view of some rows."""
+
+    def __init__(self, data: pd.DataFrame, environment: patsy.EvalEnvironment | None = None) -> None:
+        if not isinstance(data, pd.DataFrame):
+            raise TypeError(f"data must be a pandas DataFrame, not a {type(data).__name__}.")
+        if not len(data):
+            raise DataError("The data have no rows. Check the filter that made them.")
+        self._data, self._environment = data, environment
+        self.names = {*data.columns, *(name for name in data.index.names if name is not None)}
+        self.notes = Notes()
+        self._columns: dict[Hashable, Column] = {}
+        self._rows: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self._data) if self._rows is None else len(self._rows)
+
+    def restricted(self, keep: Array) -> Table:
+        if keep.all():
+            return self
+        view = copy.copy(self)
+        view._rows = np.flatnonzero(keep) if self._rows is None else self._rows[keep]
+        return view
+
+    def column(self, code: Hashable) -> Column:
+        """Read a column by its name, or failing that a patsy expression."""
+        return self.whole(code).take(self._rows)
+
+    def select(self, values: Array) -> Array:
+        """Keep this view's rows of an array over all rows."""
+        return values if self._rows is None else values[self._rows]
+
+    def combinations(self, codes: Any) -> Array:
+        """Give each combination of some columns' labels a number that holds in every view; -1 if any is missing."""
+        numbers, absent = np.zeros(len(self._data), dtype=np.intp), np.zeros(len(self._data), dtype=bool)
+        for code in codes if isinstance(codes, (list, tuple)) else [codes]:
+            labels = self.whole(code).labels()
+            numbers = pd.factorize(numbers * len(labels.levels) + np.where(labels.missing, 0, labels.codes))[0]  # type: ignore[arg-type]
+            absent |= labels.missing
+        return self.select(np.where(absent, -1, numbers))
+
+    def sources(self, code: Hashable) -> set[Hashable]:
+        """Name the columns that a column or expression reads."""
+        if code in self.names or (used := formula.usage(str(code))) is None:
+            return {code}
+        return {name for name in used.variables if name in self.names} or {code}
+
+    def raw(self, name: Hashable) -> pd.Series:
+        if name not in self.names:
+            raise self._unknown(name)
+        if name not in self._data.columns:
+            return pd.Series(self._data.index.get_level_values(name), index=self._data.index)
+        series = self._data[name]
+        if series.ndim > 1:
+            raise DataError(f"The data have several columns named {name!r}. Rename or drop all but one.")
+        return series
+
+    def _unknown(self, name: Hashable) -> DataError:
+        hint = suggestion(name, self._data.columns) or f" The columns are {listing(self._data.columns, 12)}."
+        return DataError(f"The data have no column {name!r}.{hint}")
+
+    def whole(self, code: Hashable) -> Column:
+        """Read a column on all rows of the frame."""
+        if code not in self._columns:
+            if code in self.names or not isinstance(code, str):
+                self._columns[code] = Column.read(str(code), self.raw(code), self.notes)
+            else:
+                self._columns[code] = self._expression(code)
+        return self._columns[code]
+
+    def _expression(self, code: str) -> Column:
+        used = formula.usage(code)
+        if used is None or self._environment is None:
+            raise self._unknown(code)
+        if not suggestion(code, self._data.columns) or all(name in self.names for name in used.variables):
+            formula.check_single(code)
+        known = self._environment.namespace
+        for name in used.variables:
+            if not (name in self.names or name in known or hasattr(patsy.builtins, name) or hasattr(builtins, name)):
+                raise self._unknown(name if "(" in code else code)
+        formula.check_single(code)
+        inputs, columns, absent = {}, [], np.zeros(len(self._data), dtype=bool)
+        for name in (name for name in used.variables if name in self.names):
+            if self.raw(name).dtype.kind in "Mm":
+                inputs[name] = self.raw(name)
+                absent |= inputs[name].isna().to_numpy()
+                continue
+            column = self.whole(name)
+            if code.replace('"', "'") in (f"Q({name!r})", f"C({name})", f"C(Q({name!r}))"):
+                return replace(column, declared_factor=code.startswith("C"))
+            inputs[name] = column.series(self._data.index, keep_text=used.has_text)
+            absent |= column.missing | inputs[name].isna().to_numpy()
+            columns.append(column)
+        # Python finds NaN > 60 false, so a missing input must be made to give a missing result.
+        absent &= not used.handles_missing
+        try:
+            result = self._evaluate(code, inputs, absent)
+        except patsy.PatsyError as error:
+            for column in columns:
+                column.numbers()  # text that is no number is the likely cause, and has a better message
+            raise DataError(f"{code!r} cannot be evaluated: {error.message}") from error
+        result = result.without(absent)
+        if columns and (lost := int((result.missing & ~absent).sum())) and not used.handles_missing:
+            self.notes.doubt(f"{code} is undefined in {counted(lost, 'row')}, which count as missing.")
+        return result
+
+    def _evaluate(self, code: str, inputs: dict[str, pd.Series], absent: Array) -> Column:
+        factor, state = patsy.EvalFactor(code), {}  # type: ignore[var-annotated]
+        passes = factor.memorize_passes_needed(state, self._environment)
+        # Transforms such as center() and bs() learn from the data, and must not see missing values.
+        rows = np.flatnonzero(~absent) if passes and absent.any() else slice(None)
+        data: dict[str, Any] = {name: series.iloc[rows] for name, series in inputs.items()}
+        data = {"C": _Factor, "Q": data.__getitem__, **data}
+        with np.errstate(all="ignore"):
+            for step in range(passes):
+                factor.memorize_chunk(state, step, data)
+                factor.memorize_finish(state, step)
+            value = factor.eval(state, data)
+        declared = value if isinstance(value, _Factor) else None
+        column = self._wrap(code, value.data if declared else value, self._data.index[rows])
+        if isinstance(rows, np.ndarray):
+            column = column.take(np.maximum(np.cumsum(~absent) - 1, 0))
+        if declared is None:
+            return column
+        reference = declared.contrast.reference if isinstance(declared.contrast, patsy.Treatment) else None
+        return replace(column, declared_factor=True, reference=reference)
+
+    def _wrap(self, code: str, value: Any, index: pd.Index) -> Column:
+        if np.ndim(value) == 0:
+            raise self._unknown(code)
+        if isinstance(value, (pd.Series, pd.DataFrame)) and not value.index.equals(index):
+            if not (value.index.is_unique and index.is_unique and index.isin(value.index).all()):
+                raise DataError(f"The index of {code!r} does not match the data's. Make it a column of the data.")
+            value = value.loc[index]
+        if len(value) != len(index):
+            raise DataError(f"{code!r} has {len(value)} values for {len(index)} rows. Make it a column of the data.")
+        if np.ndim(value) > 1:
+            matrix = np.asarray(value, dtype=float)
+            return Column(code, self.notes, values=matrix[:, 0] if matrix.shape[1] == 1 else matrix)
+        return Column.read(code, pd.Series(value), self.notes)

@@ -1,0 +1,109 @@
+"""What single labels mean: their tidy spelling, and the numbers or answers written in them."""
+
+from __future__ import annotations
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from mep.numerics.arrays import Array
+
+# "NA" can be a region, so these mean missing only among numbers or answers.
+MISSING_WORDS = frozenset({"na", "n/a", "nan", "#n/a", "<na>", "null"})
+ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
+
+_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)")
+_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def is_xpt_zero(values: Any) -> Any:
+    """Spot 5.397605e-79, which ``pandas.read_sas`` makes of a zero in an XPT file."""
+    return (values > 5.39e-79) & (values < 5.40e-79)
+
+
+def tidy(label: Any) -> Hashable:
+    """Decode and trim a label, and make whole numbers integers. A blank or a dot gives None."""
+    if isinstance(label, bytes):
+        try:
+            label = label.decode()
+        except UnicodeDecodeError:
+            label = label.decode("latin-1")
+    if isinstance(label, str):
+        label = " ".join(unicodedata.normalize("NFC", label).replace("\ufeff", "").replace("\0", "").split())
+        return None if label in ("", ".") else label
+    if isinstance(label, (bool, np.bool_)):
+        return bool(label)
+    if isinstance(label, numbers.Integral):
+        return int(label)
+    if isinstance(label, (numbers.Real, Decimal)):
+        value = 0.0 if is_xpt_zero(float(label)) else float(label)
+        return None if value != value else int(value) if value.is_integer() else value
+    return label  # type: ignore[no-any-return]
+
+
+def key(label: Hashable) -> Hashable:
+    """Give what two spellings of one tidy label share."""
+    return label.casefold() if isinstance(label, str) else label
+
+
+def loose_key(label: Any) -> Hashable:
+    """Give a key under which 1, "1.0", True and "Yes" agree, to find a level that a user names."""
+    word = key(tidy(label))
+    if not isinstance(word, str):
+        return word
+    return tidy(float(word)) if _PLAIN.fullmatch(word) else ANSWERS.get(word, word)
+
+
+@dataclass
+class Parsed:
+    """The numbers in a column's labels; NaN for a word that means missing, or one that was not read."""
+
+    values: Array
+    unread: list[Hashable] = field(default_factory=list)
+    ambiguous: list[Hashable] = field(default_factory=list)
+    missing_words: list[Hashable] = field(default_factory=list)
+    decimal_commas: bool = False
+    answers: bool = False
+
+    @property
+    def complete(self) -> bool:
+        return not (self.unread or self.ambiguous)
+
+
+def parse(labels: Sequence[Hashable]) -> Parsed:
+    """Read labels as numbers, or as yes and no. The whole column decides what a comma means."""
+    parsed = Parsed(np.full(len(labels), np.nan))
+    commas, points, answers = [], [], []
+    for i, label in enumerate(labels):
+        word = label.casefold().replace("\u2212", "-") if isinstance(label, str) else label
+        if isinstance(word, (int, float)):
+            parsed.values[i] = word
+        elif not isinstance(word, str):
+            parsed.unread.append(label)
+        elif word in MISSING_WORDS:
+            parsed.missing_words.append(label)
+        elif word in ANSWERS:
+            parsed.values[i] = ANSWERS[word]
+            answers.append(label)
+        elif _PLAIN.fullmatch(word):
+            parsed.values[i] = float(word)
+            points += [label] * ("." in word)
+        elif _COMMA.fullmatch(word):
+            parsed.values[i] = float(word.replace(",", "."))
+            commas.append(label)
+        else:
+            parsed.unread.append(label)
+    parsed.values[is_xpt_zero(parsed.values)] = 0
+    if commas and (points or all(_THOUSANDS.fullmatch(str(label)) for label in commas)):
+        parsed.ambiguous = [*commas[:3], *points[:3]]
+    if answers and not np.isin(parsed.values[~np.isnan(parsed.values)], (0, 1)).all():
+        parsed.unread += answers
+    parsed.decimal_commas, parsed.answers = bool(commas), bool(answers)
+    return parsed

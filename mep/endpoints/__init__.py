@@ -1,0 +1,1 @@
+"""The kinds of endpoint: each reads its columns and names its estimator."""

@@ -1,0 +1,88 @@
+"""Outcomes with two values."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mep.data.table import Table
+from mep.data.text import loose_key
+from mep.endpoints.base import Adjust, Endpoint
+from mep.errors import DataError, check_choice, listing
+from mep.estimators.basis import Basis
+from mep.estimators.families import BINOMIAL, GAUSSIAN, POISSON
+from mep.estimators.outcome import Outcome
+from mep.estimators.regression import Regression
+from mep.numerics.arrays import Array
+from mep.source import Description
+
+EFFECTS = {
+    "difference": (GAUSSIAN, "risk difference", "least squares on the 0/1 outcome"),
+    "odds-ratio": (BINOMIAL, "odds ratio", "logistic regression"),
+    "risk-ratio": (POISSON, "risk ratio", "log-linear regression with a sandwich variance"),
+}
+
+
+class Binary(Endpoint):
+    """An outcome that happens or does not.
+
+    Parameters
+    ----------
+    column : str
+        A column or patsy expression with 0/1, booleans or yes/no; other labels need ``event``.
+    effect : {"difference", "odds-ratio", "risk-ratio"}
+        The risk difference, or the log of a ratio.
+    event : label or list of labels, optional
+        The value that counts as the event. With more than two values, give a list.
+    better : {"higher", "lower"}, optional
+        Which direction is good for the patient. By default, the model's.
+    name : str, optional
+        The label in results. By default, the column's.
+    adjust : str or list of str, optional
+        Further covariates for this endpoint alone, such as its baseline.
+
+    Examples
+    --------
+    >>> Binary("response", "odds-ratio", event=["complete", "partial"])
+    Binary('response', effect='odds-ratio', event=['complete', 'partial'])
+    """
+
+    def __init__(
+        self,
+        column: Hashable,
+        effect: str = "difference",
+        event: Any = None,
+        *,
+        better: str | None = None,
+        name: str | None = None,
+        adjust: Adjust = None,
+    ) -> None:
+        super().__init__(column, better, name, adjust)
+        self.column, self.effect, self.event = column, check_choice("effect", effect, EFFECTS), event
+
+    def _read(self, table: Table) -> dict[str, Array]:
+        if self.event is None:
+            cure = f"Say which value is the event: mep.Binary({self.column!r}, event=...)."
+            return {"values": table.column(self.column).flags(cure)}
+        labels = table.whole(self.column).without_missing_words()
+        several = pd.api.types.is_list_like(self.event)
+        if labels.is_binary and not several and (flag := loose_key(self.event)) in (0, 1):
+            return {"values": 1 - np.abs(table.column(self.column).numbers() - flag)}  # type: ignore[operator]
+        if len(labels.levels) > 2 and not several:
+            raise DataError(
+                f"Column {labels.name!r} has more than two values: {listing(labels.levels, 12)}. Set those that "
+                f"are unknown to missing, or pass a list, event=[{self.event!r}], to count all others as no event."
+            )
+        events = [labels.find(level, "event") for level in (self.event if several else [self.event])]
+        flags = np.where(labels.missing, np.nan, np.isin(np.asarray(labels.codes), events))
+        return {"values": table.select(flags)}
+
+    def _outcome(self, arrays: dict[str, Array], observed: Array, basis: Basis) -> Outcome:
+        return Regression(arrays["values"], observed, basis, EFFECTS[self.effect][0], binary=True)
+
+    def _describe(self) -> Description:
+        family, effect, method = EFFECTS[self.effect]
+        return self._description("binary", effect, "proportion", method, is_ratio=family is not GAUSSIAN)

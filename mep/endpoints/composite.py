@@ -1,0 +1,112 @@
+"""Failure on any, all or several of a set of components."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mep.data.table import Table
+from mep.data.text import loose_key
+from mep.endpoints.base import Adjust, Endpoint, finite_numbers
+from mep.errors import DataError, check_choice
+from mep.estimators.basis import Basis
+from mep.estimators.outcome import Outcome
+from mep.estimators.regression import Regression
+from mep.numerics.arrays import Array
+from mep.source import Description
+
+_OPERATORS = {
+    ">=": np.greater_equal,
+    ">": np.greater,
+    "<=": np.less_equal,
+    "<": np.less,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+
+
+def failures_needed(rule: str | int, components: int) -> int:
+    """Give the number of components on which a subject must fail."""
+    if isinstance(rule, str):
+        return 1 if check_choice("rule (or a number k, for at least k)", rule, ("any", "all")) == "any" else components
+    if isinstance(rule, bool) or rule not in range(1, components + 1):
+        raise ValueError(f"rule must be 'any', 'all' or a whole number from 1 to {components}, not {rule!r}.")
+    return int(rule)
+
+
+class Composite(Endpoint):
+    """Guh's disjunctive outcome: a failure defined by cutoffs. Its effect is the risk difference.
+
+    A missing component leaves the outcome missing only if its value could change the outcome.
+
+    Parameters
+    ----------
+    components : mapping
+        For each column, the comparison that means failure, such as ``(">=", 1)``. The operators
+        are ``>=``, ``>``, ``<=``, ``<``, ``==`` and ``!=``. The cutoff may be a label: any label
+        with the last two, and a level of an ordered categorical with all.
+    rule : {"any", "all"} or int
+        Failure on any component, on all, or on at least this many.
+    better : {"lower", "higher"}, optional
+        "lower", that is fewer failures, by default.
+    name : str, optional
+        The label in results; "composite" by default.
+    adjust : str or list of str, optional
+        Further covariates for this endpoint alone.
+
+    Examples
+    --------
+    >>> Composite({"edss": (">=", 1), "walk": ("<", -20)}, name="progression")
+    Composite({'edss': ('>=', 1), 'walk': ('<', -20)}, name='progression')
+    """
+
+    _own_direction = "lower"
+
+    def __init__(
+        self,
+        components: Mapping[Hashable, tuple[str, Any]],
+        rule: str | int = "any",
+        *,
+        better: str | None = None,
+        name: str | None = None,
+        adjust: Adjust = None,
+    ) -> None:
+        super().__init__("composite", better, name, adjust)
+        if not isinstance(components, Mapping) or not components:
+            raise ValueError("components must map each column to a comparison, as in {'edss': ('>=', 1)}.")
+        for column, comparison in components.items():
+            if not isinstance(comparison, (tuple, list)) or len(comparison) != 2 or pd.isna(comparison[1]):
+                raise ValueError(f"Component {column!r} needs an operator and a cutoff, such as ('>=', 1).")
+            check_choice(f"The operator for {column!r}", comparison[0], _OPERATORS)
+        self.components, self.rule = dict(components), rule
+        self._needed = failures_needed(rule, len(components))
+
+    def _read(self, table: Table) -> dict[str, Array]:
+        failed, unknown = np.zeros(len(table)), np.zeros(len(table))
+        for name, (operator, cutoff) in self.components.items():
+            column = table.whole(name)
+            if column.is_numeric and isinstance(number := loose_key(cutoff), (int, float)):
+                values, cutoff = finite_numbers(table.column(name)), number
+            elif column.ordered or (operator in ("==", "!=") and not column.is_numeric):
+                column = column.without_missing_words()
+                values = table.select(np.where(column.missing, np.nan, np.asarray(column.codes)))
+                cutoff = column.find(cutoff, "cutoff")
+            else:
+                column.numbers("Use '==' or '!=', or make the column an ordered categorical.")
+                raise DataError(f"Component {name!r} holds numbers, so its cutoff must be one, not {cutoff!r}.")
+            unknown += np.isnan(values)
+            failed += _OPERATORS[operator](values, cutoff) & ~np.isnan(values)
+        undecided = (failed < self._needed) & (failed + unknown >= self._needed)
+        return {"values": np.where(undecided, np.nan, failed >= self._needed)}
+
+    def _outcome(self, arrays: dict[str, Array], observed: Array, basis: Basis) -> Outcome:
+        return Regression(arrays["values"], observed, basis, binary=True)
+
+    def _describe(self) -> Description:
+        rule = self.rule if isinstance(self.rule, str) else f"at least {self.rule}"
+        parts = ", ".join(f"{name} {operator} {cutoff}" for name, (operator, cutoff) in self.components.items())
+        method = f"least squares on the failure of {rule} of {parts}"
+        return self._description("composite", "risk difference", "proportion", method)

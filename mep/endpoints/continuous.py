@@ -1,0 +1,51 @@
+"""Measurements, compared by their means."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from mep.data.table import Table
+from mep.endpoints.base import Adjust, Endpoint, finite_numbers
+from mep.estimators.basis import Basis
+from mep.estimators.outcome import Outcome
+from mep.estimators.regression import Regression
+from mep.numerics.arrays import Array
+from mep.source import Description
+
+
+class Continuous(Endpoint):
+    """A measurement. Its effect is the difference in means, adjusted by least squares.
+
+    Parameters
+    ----------
+    column : str
+        A column, or a patsy expression such as ``"I(post - pre)"``.
+    better : {"higher", "lower"}, optional
+        Which direction is good for the patient. By default, the model's.
+    name : str, optional
+        The label in results. By default, the column's.
+    adjust : str or list of str, optional
+        Further covariates for this endpoint alone, such as its baseline.
+
+    Examples
+    --------
+    >>> Continuous("sbp", better="lower", adjust="sbp_baseline")
+    Continuous('sbp', better='lower', adjust='sbp_baseline')
+    """
+
+    _one_sample = True
+
+    def __init__(
+        self, column: Hashable, *, better: str | None = None, name: str | None = None, adjust: Adjust = None
+    ) -> None:
+        super().__init__(column, better, name, adjust)
+        self.column = column
+
+    def _read(self, table: Table) -> dict[str, Array]:
+        return {"values": finite_numbers(table.column(self.column))}
+
+    def _outcome(self, arrays: dict[str, Array], observed: Array, basis: Basis) -> Outcome:
+        return Regression(arrays["values"], observed, basis)
+
+    def _describe(self) -> Description:
+        return self._description("continuous", "mean difference", "mean", "least squares")

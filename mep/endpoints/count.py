@@ -1,0 +1,81 @@
+"""Numbers of events, with or without a time of exposure."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from mep.data.table import Table
+from mep.endpoints.base import Adjust, Endpoint, finite_numbers
+from mep.errors import DataError, listing
+from mep.estimators.basis import Basis
+from mep.estimators.families import POISSON
+from mep.estimators.outcome import Outcome
+from mep.estimators.regression import Regression
+from mep.numerics.arrays import Array
+from mep.source import Description
+
+
+class Count(Endpoint):
+    """A number of events. Its effect is the log rate ratio, from a Poisson regression.
+
+    The sandwich variance allows for overdispersion.
+
+    Parameters
+    ----------
+    column : str
+        A column or patsy expression with whole numbers from 0.
+    exposure : str, optional
+        The time over which each subject was counted.
+    better : {"higher", "lower"}, optional
+        Which direction is good for the patient. By default, the model's.
+    name : str, optional
+        The label in results. By default, the column's.
+    adjust : str or list of str, optional
+        Further covariates for this endpoint alone, such as its baseline.
+
+    Examples
+    --------
+    >>> Count("exacerbations", exposure="years", better="lower")
+    Count('exacerbations', exposure='years', better='lower')
+    """
+
+    def __init__(
+        self,
+        column: Hashable,
+        exposure: Hashable = None,
+        *,
+        better: str | None = None,
+        name: str | None = None,
+        adjust: Adjust = None,
+    ) -> None:
+        super().__init__(column, better, name, adjust)
+        self.column, self.exposure = column, exposure
+
+    def _read(self, table: Table) -> dict[str, Array]:
+        values = finite_numbers(table.column(self.column))
+        if (wrong := (values < 0) | (np.abs(values - np.round(values)) > 1e-8)).any():
+            raise DataError(
+                f"Column {self.column!r} must hold counts, and has {listing(np.unique(values[wrong]))}. "
+                "For a rate, give the count with exposure=; for a measurement, use mep.Continuous."
+            )
+        if self.exposure is None:
+            return {"values": values}
+        exposure = finite_numbers(table.column(self.exposure))
+        if (wrong := (exposure <= 0) & ~np.isnan(values)).any():
+            raise DataError(
+                f"The exposure {self.exposure!r} must be positive, and has {listing(np.unique(exposure[wrong]))}. "
+                "Set it to missing for subjects who were never observed."
+            )
+        return {"values": values, "offset": np.log(np.where(exposure > 0, exposure, np.nan))}
+
+    def _check(self, arrays: dict[str, Array], observed: Array) -> None:
+        super()._check({"values": arrays["values"] * np.exp(-arrays.get("offset", 0.0))}, observed)
+
+    def _outcome(self, arrays: dict[str, Array], observed: Array, basis: Basis) -> Outcome:
+        return Regression(arrays["values"], observed, basis, POISSON, offset=arrays.get("offset"))
+
+    def _describe(self) -> Description:
+        summary = "mean" if self.exposure is None else "rate"
+        return self._description("count", "rate ratio", summary, "Poisson regression", is_ratio=True)

@@ -1,0 +1,59 @@
+"""From what the user lists to endpoints with a kind, a direction and a name of their own."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from mep.data.table import Table
+from mep.endpoints.base import Adjust, Endpoint
+from mep.endpoints.binary import Binary
+from mep.endpoints.continuous import Continuous
+from mep.endpoints.ordinal import Ordinal
+from mep.errors import DataError, listing
+from mep.limits import check_endpoints
+from mep.source import read_better
+
+
+def infer(table: Table, code: Hashable, adjust: Adjust = None) -> Endpoint:
+    """Choose the kind of a plain column."""
+    column = table.column(code)
+    name = column.name
+    if column.is_binary:
+        return Binary(code, name=name, adjust=adjust)
+    if column.ordered:
+        return Ordinal(code, name=name, adjust=adjust)
+    if len(column.parsed.unread) > len(column.levels) / 2 or (column.parsed.answers and not column.is_numeric):
+        raise DataError(
+            f"Endpoint {name!r} holds labels: {listing(sorted(column.levels, key=str))}. Say which is the "
+            f"event, with mep.Binary({code!r}, event=...), or make the column numeric or an ordered categorical."
+        )
+    return Continuous(code, name=name, adjust=adjust)
+
+
+def listed(left: Sequence[str], endpoints: Any) -> list[Any]:
+    """Give the endpoints from the one place where they stand."""
+    if endpoints is None and not left:
+        raise DataError("There are no endpoints. Pass endpoints=[...], or write them as in 'sbp + dbp ~ arm'.")
+    if endpoints is not None and left:
+        raise DataError("Endpoints stand both in the formula and in endpoints=. Give them in one place.")
+    if isinstance(endpoints, (Mapping, set, frozenset, pd.DataFrame)):
+        raise TypeError(f"endpoints must be a list of names or endpoint objects, not a {type(endpoints).__name__}.")
+    given = (
+        list(left) if endpoints is None else list(endpoints) if pd.api.types.is_list_like(endpoints) else [endpoints]
+    )
+    check_endpoints(len(given))
+    return given
+
+
+def resolve_endpoints(table: Table, left: Sequence[str], endpoints: Any, better: Any) -> list[Endpoint]:
+    """Settle every endpoint's kind and direction."""
+    found = [item if isinstance(item, Endpoint) else infer(table, item) for item in listed(left, endpoints)]
+    names = Counter(endpoint.name for endpoint in found)
+    if repeated := [name for name, count in names.items() if count > 1]:
+        raise DataError(f"Several endpoints are named {listing(repeated)}. List each once, or give each a name=.")
+    better = read_better(better, list(names))
+    return [endpoint._directed(better) for endpoint in found]

@@ -1,0 +1,152 @@
+"""Right-censored event times."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from mep.data.table import Table
+from mep.endpoints.base import Adjust, Endpoint, finite_numbers
+from mep.errors import DataError, check_choice, counted, listing
+from mep.estimators.basis import Basis
+from mep.estimators.cox import Cox
+from mep.estimators.logrank import Logrank
+from mep.estimators.outcome import Outcome
+from mep.estimators.survival import HazardDifference
+from mep.numerics.arrays import Array
+from mep.source import Description
+
+EFFECTS = {
+    "hazard-ratio": ("hazard ratio", "Cox regression"),
+    "logrank": ("logrank HR", "the logrank statistic"),
+    "gehan": ("Gehan HR", "Gehan's weighted logrank statistic"),
+    "peto": ("Peto HR", "the Peto-Prentice weighted logrank statistic"),
+    "hazard-difference": ("hazard difference", "the difference in exponential hazards"),
+}
+
+
+class TimeToEvent(Endpoint):
+    """A time to an event, which may be censored. With competing events, its hazard is cause-specific.
+
+    Parameters
+    ----------
+    time : str
+        The time to the event or to censoring.
+    event : str, optional
+        1, True or yes for an event, and 0, False or no for censoring. For other codes give an
+        expression, such as ``"status == 2"``.
+    censored : str, optional
+        In place of ``event``, the CDISC flag: 0 for an event, and 1 or more for censoring.
+    effect : {"hazard-ratio", "logrank", "gehan", "peto", "hazard-difference"}
+        The log hazard ratio of a Cox model; the one-step log hazard ratio of a weighted logrank
+        test; or the difference in events per unit of time. The last four take covariates by
+        Koch's method.
+    ties : {"efron", "breslow"}
+        How the Cox model handles tied times.
+    strata : str or list of str, optional
+        Columns within whose levels the risk sets are formed.
+    rho : float
+        With ``effect="logrank"``, the power of the Kaplan-Meier estimate that weights each event.
+    better : {"longer", "shorter"}, optional
+        "longer" by default; "shorter" is for good events, such as recovery.
+    name : str, optional
+        The label in results. By default, that of ``time``.
+    adjust : str or list of str, optional
+        Further covariates for this endpoint alone.
+
+    Examples
+    --------
+    >>> TimeToEvent("AVAL", censored="CNSR", effect="logrank", name="survival")
+    TimeToEvent('AVAL', censored='CNSR', effect='logrank', name='survival')
+    """
+
+    _directions: ClassVar[Mapping[str, int]] = {"longer": -1, "shorter": 1}
+    _own_direction = "longer"
+
+    def __init__(
+        self,
+        time: Hashable,
+        event: Hashable = None,
+        *,
+        censored: Hashable = None,
+        effect: str = "hazard-ratio",
+        ties: str = "efron",
+        strata: str | Sequence[str] | None = None,
+        rho: float = 0,
+        better: str | None = None,
+        name: str | None = None,
+        adjust: Adjust = None,
+    ) -> None:
+        super().__init__(time, better, name, adjust)
+        self.time, self.event, self.censored, self.strata, self.rho = time, event, censored, strata, rho
+        self.effect = check_choice("effect", effect, EFFECTS)
+        self.ties = check_choice("ties", ties, ("efron", "breslow"))
+        if (event is None) == (censored is None):
+            raise DataError(f"{self.name!r} needs either event= (1 for an event) or censored= (0 for an event).")
+        if not 0 <= rho < np.inf or (rho and effect != "logrank"):
+            raise ValueError(f"rho must be 0, or positive with effect='logrank'; {self.name!r} has rho={rho!r}.")
+        if strata is not None and effect == "hazard-difference":
+            raise ValueError("effect='hazard-difference' takes no strata. Pass them as adjust=, or use 'logrank'.")
+
+    def _read(self, table: Table) -> dict[str, Array]:
+        times = finite_numbers(table.column(self.time))
+        if (times < 0).any():
+            raise DataError(
+                f"Column {self.time!r} has negative times: {listing(np.unique(times[times < 0]))}. "
+                "Correct them, or set them to missing."
+            )
+        arrays = {"times": times, "event": self._read_events(table)}
+        if unflagged := int((~np.isnan(times) & np.isnan(arrays["event"])).sum()):
+            table.notes.add(
+                f"{self.name!r} counts as missing in {counted(unflagged, 'row')} with a time but no status."
+            )
+        if untimed := int((np.isnan(times) & ~np.isnan(arrays["event"])).sum()):
+            table.notes.doubt(
+                f"{self.name!r} counts as missing in {counted(untimed, 'row')} with a status but no time. "
+                "A censored subject needs the time of last contact."
+            )
+        if self.strata is not None:
+            codes = table.combinations(self.strata)
+            arrays["strata"] = np.where(codes < 0, np.nan, codes)
+        return arrays
+
+    def _read_events(self, table: Table) -> Array:
+        if self.event is not None:
+            cure = f"Say which code is the event, as in event={f'{self.event} == 2'!r}."
+            return table.column(self.event).flags(cure)
+        codes = table.column(self.censored).numbers()
+        found = np.unique(codes[~np.isnan(codes)])
+        if ((found < 0) | (found % 1 != 0)).any() or (found.size and found[0] > 0 and found[-1] > 1):
+            raise DataError(
+                f"Column {self.censored!r} must hold 0 for an event and 1 or more for censoring, not "
+                f"{listing(found)}. Say which code is the event, as in event={f'{self.censored} == 1'!r}."
+            )
+        if (found > 1).any():
+            table.notes.doubt(f"In {self.censored!r}, every code above 0 was read as censored, as in CDISC ADaM.")
+        return np.where(np.isnan(codes), np.nan, codes == 0)
+
+    def _check(self, arrays: dict[str, Array], observed: Array) -> None:
+        if not arrays["event"][observed].any():
+            raise DataError(f"Endpoint {self.name!r} has no events. Check the coding of its status, or leave it out.")
+
+    def _outcome(self, arrays: dict[str, Array], observed: Array, basis: Basis) -> Outcome:
+        strata = np.where(observed, arrays["strata"], 0) if "strata" in arrays else None
+        common = arrays["times"], arrays["event"], observed, basis, strata
+        if self.effect == "hazard-ratio":
+            return Cox(*common, self.ties)
+        return (
+            HazardDifference(*common) if self.effect == "hazard-difference" else Logrank(*common, self.effect, self.rho)
+        )
+
+    def _describe(self) -> Description:
+        effect, method = EFFECTS[self.effect]
+        if self.rho:
+            effect, method = f"G^{self.rho:g} HR", f"the Harrington-Fleming statistic with rho = {self.rho:g}"
+        if self.effect == "hazard-ratio":
+            method += f" with {self.ties.capitalize()}'s handling of ties"
+        if self.strata is not None:
+            method += f", stratified by {self.strata if isinstance(self.strata, str) else ', '.join(self.strata)}"
+        is_ratio, by_koch = self.effect != "hazard-difference", self.effect != "hazard-ratio"
+        return self._description("event time", effect, "events", method, is_ratio=is_ratio, by_koch=by_koch)

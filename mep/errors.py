@@ -1,0 +1,103 @@
+"""Exceptions, warnings and the checks on options that raise them."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DataError(ValueError):
+    """The data or the design cannot support the analysis; the message gives the cause and the cure."""
+
+    __module__ = "mep"
+
+
+class MepWarning(UserWarning):
+    """A doubt about an analysis. The same text stands in the notes of its summary."""
+
+    __module__ = "mep"
+
+
+class Doubt(str):
+    """A note that is also worth a warning."""
+
+
+class Notes(list[str]):
+    """What a reader of the result should know, without repeats."""
+
+    def add(self, text: str) -> None:
+        if text not in self:
+            self.append(text)
+
+    def doubt(self, text: str) -> None:
+        self.add(Doubt(text))
+
+
+def announce(notes: Iterable[str]) -> None:
+    """Warn of each doubt among the notes, at the user's line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    for text in dict.fromkeys(note for note in notes if isinstance(note, Doubt)):
+        warnings.warn(str(text), MepWarning, stacklevel=level)
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """Show the first few values, for a message."""
+    items = [value.item() if hasattr(value, "item") else value for value in values]
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def counted(number: int, noun: str) -> str:
+    """Write a number with its noun, such as "1 row" or "2 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(word: Any, known: Iterable[Any]) -> str:
+    """Ask whether the nearest known name was meant; empty when none is near."""
+    names = {str(name).casefold(): name for name in known}
+    near = difflib.get_close_matches(str(word).casefold(), names, n=1)
+    return f" Did you mean {names[near[0]]!r}?" if near else ""
+
+
+def check_choice(option: str, value: Any, choices: Collection[str]) -> str:
+    """Return the value if it is one of the choices; otherwise raise, listing them."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{option} must be one of {listing(choices, 99)}, not {value!r}.{suggestion(value, choices)}")
+    return value
+
+
+def check_fraction(option: str, value: Any) -> float:
+    """Return a number that lies strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{option} must be a number strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def check_count(option: str, value: Any) -> int:
+    """Return a whole number of at least 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not (value >= 1 and value % 1 == 0):  # type: ignore[operator]
+        raise ValueError(f"{option} must be a whole number of at least 1, not {value!r}.")
+    return int(float(value))
+
+
+def optional_import(module: str, extra: str) -> ModuleType:
+    """Import a package of an extra, or say what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}. Run `pip install {package}`, or install mep with its [{extra}] extra."
+        ) from error

@@ -1,0 +1,91 @@
+"""Links and variance functions, on batches."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mep.numerics.arrays import Array
+
+
+class Family:
+    """The normal family with the identity link, and the interface of the others."""
+
+    # The dispersion, where the family fixes it; else 0.
+    unit = 0.0
+    # Less information than this, in events, means that the coefficient is on its way to infinity.
+    least_information = 0.0
+    _name = "Gaussian"
+
+    def moments(self, predictor: Array) -> tuple[Array, Array, Array]:
+        """Give the mean, its slope in the predictor, and the variance."""
+        return predictor, np.ones(()), np.ones(())
+
+    def start(self, values: Array, observed: Array) -> Array:
+        return values
+
+    def for_statsmodels(self) -> Any:
+        from statsmodels.genmod import families
+
+        return getattr(families, self._name)()
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        return self._name.upper()  # the constants below are compared by identity
+
+
+class _Binomial(Family):
+    unit, least_information, _name = 1.0, 1e-7, "Binomial"
+
+    def moments(self, predictor: Array) -> tuple[Array, Array, Array]:
+        mean = special.expit(np.clip(predictor, -35, 35))
+        variance = mean * (1 - mean)
+        return mean, variance, variance
+
+    def start(self, values: Array, observed: Array) -> Array:
+        return special.logit((values + 0.5) / 2)
+
+
+class _Poisson(Family):
+    unit, least_information, _name = 1.0, 1e-7, "Poisson"
+
+    def moments(self, predictor: Array) -> tuple[Array, Array, Array]:
+        mean = np.exp(np.clip(predictor, -60, 60))
+        return mean, mean, mean
+
+    def start(self, values: Array, observed: Array) -> Array:
+        return np.log((values + (values.sum(-1) / observed.sum(-1))[..., None]) / 2 + 1e-3)
+
+
+GAUSSIAN, BINOMIAL, POISSON = Family(), _Binomial(), _Poisson()
+
+
+class _Borrowed(Family):
+    """Any other family and link of statsmodels."""
+
+    def __init__(self, family: Any) -> None:
+        self._family = family
+        if type(family).__name__ in ("Binomial", "Poisson", "NegativeBinomial"):
+            self.unit, self.least_information = 1.0, 1e-7
+
+    def moments(self, predictor: Array) -> tuple[Array, Array, Array]:
+        link, flat = self._family.link, predictor.ravel()
+        mean = link.inverse(flat)
+        parts = mean, link.inverse_deriv(flat), self._family.variance(mean)
+        return tuple(np.reshape(part, predictor.shape) for part in parts)  # type: ignore[return-value]
+
+    def start(self, values: Array, observed: Array) -> Array:
+        return self._family.link(self._family.starting_mu(np.where(observed, values, values[observed].mean())))
+
+    def for_statsmodels(self) -> Any:
+        return self._family
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Borrowed, (self._family,)
+
+
+def from_statsmodels(family: Any) -> Family:
+    """Find the family that matches one of statsmodels."""
+    known = {("Gaussian", "identity"): GAUSSIAN, ("Binomial", "logit"): BINOMIAL, ("Poisson", "log"): POISSON}
+    return known.get((type(family).__name__, type(family.link).__name__.lower())) or _Borrowed(family)

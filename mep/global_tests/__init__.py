@@ -1,0 +1,1 @@
+"""The global tests, one family a file: arrays in, arrays out, with leading batch axes."""

@@ -1,0 +1,87 @@
+"""Wu, Li and Casella's tests of optimal average power."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mep.errors import DataError
+from mep.estimates import Estimates, PerEndpoint, per_endpoint, per_pair
+from mep.global_tests.base import GlobalTest
+from mep.numerics.arrays import Array, dot, outer, transpose
+from mep.numerics.linalg import solve
+
+
+@dataclass(frozen=True)
+class AveragePower(GlobalTest):
+    """The test with the best power on average over a prior for the effects and the covariance.
+
+    The prior only steers the power: the level is exact whatever it is. With several treated
+    arms, the collection also holds the determinant form, which tests all arms at once.
+
+    Parameters
+    ----------
+    benefit : sequence of float or mapping
+        The prior mean effects, φ, in the units of ``params`` and positive for benefit.
+    m : float
+        The number of observations that the prior mean is worth.
+    theta : array_like, optional
+        The prior cross-products, θ: about the covariance of one subject times the number of
+        observations that this guess is worth. A vector stands for a diagonal matrix. Zero by
+        default.
+
+    References
+    ----------
+    Wu, Li and Casella, Tests with optimal average power in multivariate analysis, Theorems 2
+    and 4.
+
+    Examples
+    --------
+    >>> AveragePower([3.25, 1.75], m=10, theta=[169, 49]).name
+    'average-power'
+    """
+
+    benefit: PerEndpoint
+    m: float = 1.0
+    theta: Any = None
+
+    name = "average-power"
+    directional = False
+    normal_theory = True
+    _title = "Test of optimal average power"
+    _references = ("wu",)
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.m < np.inf:
+            raise ValueError(f"m must be a number of observations, 0 or more, not {self.m!r}.")
+
+    def _theta(self, names: tuple[str, ...]) -> Array:
+        if self.theta is None:
+            return np.zeros((len(names), len(names)))
+        if np.ndim(self.theta) < 2:
+            theta = np.diag(per_endpoint(self.theta, names, "theta", scalar=True))
+        else:
+            theta = per_pair(self.theta, names, "theta")
+        if np.linalg.eigvalsh(theta)[0] < -1e-10 * np.abs(theta).max():
+            raise DataError("theta must be positive semi-definite, like a covariance matrix.")
+        return theta
+
+    def statistic(self, estimates: Estimates) -> Array:
+        if np.ndim(estimates.benefit) == 1 and np.isnan(estimates.effective_size).all():
+            raise DataError("The average-power test needs the size of the trial. Pass nobs= to from_estimates.")
+        index, prior = estimates._index, estimates.select(self.benefit, "benefit")
+        size = estimates.effective_size
+        total = estimates.residual_products + outer(np.sqrt(size) * estimates.benefit)
+        total = total + self._theta(estimates.names)[index[..., :, None], index[..., None, :]] + self.m * outer(prior)
+        v = size * estimates.benefit + self.m * prior
+        return dot(v, solve(total, v))
+
+    def _determinant(self, effects: Array, precision: Array, total: Array, names: tuple[str, ...]) -> Array:
+        """Give Theorem 4's statistic, small for a rejection, for effects (..., arms, K) of this precision."""
+        arms = len(precision)
+        prior = per_endpoint(self.benefit, names, "benefit")
+        v = precision @ effects + self.m * prior
+        explained = v @ transpose(solve(total + self._theta(names) + arms * self.m * outer(prior), v))
+        return np.linalg.det(np.eye(arms) - np.linalg.inv(precision + self.m * np.eye(arms)) @ explained)

@@ -1,0 +1,188 @@
+"""Likelihood ratio tests against effects in the positive orthant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, stats
+
+from mep.errors import check_choice, check_count, check_fraction
+from mep.estimates import Estimates
+from mep.global_tests.hotelling import QuadraticTest, t_squared, yao_df
+from mep.numerics.arrays import Array, apply, dot, transpose
+from mep.numerics.distributions import (
+    mixture_sf,
+)
+from mep.numerics.linalg import definite, nonnegative_minimum
+from mep.numerics.multivariate import chi_bar_weights
+
+# Kudô's weights take 2^K integrals; past this, simulation gives the reference.
+_MAX_FOR_WEIGHTS = 10
+
+
+class _MixtureTest(QuadraticTest):
+    _laws = ("chi-bar-squared", "F-bar on {df:.1f} df")
+
+
+def _binomial_weights(k: int) -> Array:
+    return stats.binom.pmf(np.arange(k + 1), k, 0.5)
+
+
+@dataclass(frozen=True)
+class ALR(_MixtureTest):
+    """The approximate likelihood ratio test: the squared positive parts of the decorrelated effects.
+
+    Approximate inference refers it to Tamhane and Logan's F-bar mixture, and asymptotic
+    inference to the chi-bar-squared, which is very liberal in small trials.
+
+    Parameters
+    ----------
+    root : {"order-free", "cholesky"}
+        How the effects are decorrelated. The Cholesky root depends on the endpoints' order.
+
+    References
+    ----------
+    Tang, Gnecco and Geller (1989), Biometrika 76, 577-583. Tamhane and Logan (2002),
+    Biometrics 58, 650-656.
+
+    Examples
+    --------
+    >>> round(ALR.critical_value(4, df=30), 2)
+    8.05
+    """
+
+    root: str = "order-free"
+
+    name = "alr"
+    _title = "Approximate likelihood ratio test"
+    _references = ("tang", "tamhane-logan")
+
+    def __post_init__(self) -> None:
+        check_choice("root", self.root, ("order-free", "cholesky"))
+
+    def statistic(self, estimates: Estimates) -> Array:
+        corr, valid = definite(estimates.corr)
+        if self.root == "cholesky":
+            u = np.linalg.solve(np.linalg.cholesky(corr), estimates.z[..., None])[..., 0]
+        else:
+            values, vectors = np.linalg.eigh(corr)
+            u = apply(vectors, apply(transpose(vectors), estimates.z) / np.sqrt(values))
+            edges = np.sqrt(apply(vectors**2, 1 / values))
+            centre = apply(vectors, apply(transpose(vectors), edges) * np.sqrt(values))
+            u = _rotate(u, centre / np.sqrt(dot(centre, centre))[..., None])
+        return (np.maximum(u, 0) ** 2).sum(-1) * valid
+
+    def pvalue(self, estimates: Estimates) -> Array:
+        return mixture_sf(self.statistic(estimates), _binomial_weights(estimates.k), yao_df(estimates))
+
+    @staticmethod
+    def critical_value(k: int, df: float = np.inf, alpha: float = 0.05) -> float:
+        """Give the value that the statistic must reach.
+
+        Parameters
+        ----------
+        k : int
+            The number of endpoints.
+        df : float
+            The degrees of freedom of the covariance, such as n1 + n2 - 2.
+        alpha : float
+            The one-sided level.
+
+        Returns
+        -------
+        float
+        """
+        weights = _binomial_weights(check_count("k", k))
+        if not df > k - 1 or not check_fraction("alpha", alpha) < 1 - weights[0]:
+            raise ValueError(f"A critical value needs df above {k - 1}, and alpha below {1 - weights[0]:g}.")
+        miss = lambda log: float(mixture_sf(np.asarray(np.exp(log)), weights, df)) - alpha  # noqa: E731
+        return float(np.exp(optimize.brentq(miss, -40, 600)))
+
+
+def _rotate(u: Array, centre: Array) -> Array:
+    """Apply the plane rotation that carries a unit vector onto the diagonal of the orthant."""
+    target = np.full(u.shape[-1], u.shape[-1] ** -0.5)
+    middle = centre + target
+    return u - middle * (dot(middle, u) / (1 + dot(centre, target)))[..., None] + 2 * target * dot(centre, u)[..., None]
+
+
+class _ProjectionTest(_MixtureTest):
+    _costly = True
+
+    @property
+    def _accurate(self) -> bool:
+        return False
+
+    def _has_formula(self, k: int) -> bool:
+        return k <= _MAX_FOR_WEIGHTS
+
+
+def _polar_length(estimates: Estimates, sign: int) -> Array:
+    """Give the squared distance of sign * z from the non-positive orthant, in the metric of R⁻¹."""
+    corr, valid = definite(estimates.corr)
+    z = sign * estimates.z
+    return dot(nonnegative_minimum(corr, z), z) * valid
+
+
+@dataclass(frozen=True)
+class LRT(_ProjectionTest):
+    """The likelihood ratio test of Kudô and Perlman: the squared length of the projection on the orthant.
+
+    Asymptotic inference is Kudô's, for a known covariance. Approximate inference refers
+    Perlman's form of the statistic to a mixture of F distributions.
+
+    References
+    ----------
+    Kudô (1963), Biometrika 50, 403-418. Perlman (1969), Annals of Mathematical Statistics 40,
+    549-567.
+
+    Examples
+    --------
+    >>> LRT().name
+    'lrt'
+    """
+
+    name = "lrt"
+    _title = "One-sided likelihood ratio test"
+    _references = ("kudo", "perlman")
+
+    def statistic(self, estimates: Estimates) -> Array:
+        whole = t_squared(estimates)
+        inside = whole - _polar_length(estimates, -1)
+        return np.where(inside < 1e-11 * whole, 0.0, inside)
+
+    def pvalue(self, estimates: Estimates) -> Array:
+        inside, df = self.statistic(estimates), yao_df(estimates)
+        perlman = inside / (1 + (t_squared(estimates) - inside) / df)
+        return mixture_sf(perlman, chi_bar_weights(definite(estimates.corr)[0]), df)
+
+
+@dataclass(frozen=True)
+class PerlmanWu(_ProjectionTest):
+    """Perlman and Wu's statistic: the squared distance of the effects from the non-positive orthant.
+
+    Unlike the `LRT`, it keeps its level when endpoints are harmed, so it can serve in
+    `SuperiorityNonInferiority`.
+
+    References
+    ----------
+    Perlman and Wu (2004), Biometrics 60, 276-280.
+
+    Examples
+    --------
+    >>> PerlmanWu().holds_level
+    True
+    """
+
+    name = "perlman-wu"
+    holds_level = True
+    _title = "Perlman and Wu's test"
+    _references = ("perlman-wu",)
+
+    def statistic(self, estimates: Estimates) -> Array:
+        return _polar_length(estimates, 1)
+
+    def pvalue(self, estimates: Estimates) -> Array:
+        weights = chi_bar_weights(definite(estimates.corr)[0])[..., ::-1]
+        return mixture_sf(self.statistic(estimates), weights, yao_df(estimates), marginal=True)

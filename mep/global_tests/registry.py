@@ -1,0 +1,51 @@
+"""The tests that have a short name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from mep.errors import check_choice
+from mep.estimates import Estimates
+from mep.global_tests.base import FunctionTest, GlobalTest
+from mep.global_tests.extremes import Bonferroni, MaxT, Sidak
+from mep.global_tests.fisher import Fisher
+from mep.global_tests.hotelling import Follmann, Hotelling
+from mep.global_tests.intersection_union import CoPrimary
+from mep.global_tests.lauter import Lauter
+from mep.global_tests.likelihood_ratio import ALR, LRT
+from mep.global_tests.obrien import OBrienGLS, OBrienOLS, OBrienRank
+from mep.global_tests.shrinkage import Shrinkage
+from mep.global_tests.wei_lachin import WeiLachin
+
+TestLike = str | GlobalTest | Callable[[Estimates], Any]
+
+NAMED: dict[str, GlobalTest] = {
+    test.name: test
+    for test in (
+        WeiLachin(),
+        OBrienOLS(),
+        OBrienGLS(),
+        OBrienRank(),
+        Lauter(),
+        Hotelling(),
+        Follmann(),
+        ALR(),
+        LRT(),
+        Shrinkage(),
+        Fisher(),
+        Bonferroni(),
+        Sidak(),
+        MaxT(),
+        CoPrimary(),
+    )
+}
+
+
+def as_test(test: TestLike) -> GlobalTest:
+    """Give the test that a name, an object or a function stands for."""
+    if isinstance(test, GlobalTest):
+        return test
+    if isinstance(test, type):
+        raise TypeError(f"test must be an instance, such as {test.__name__}(), not the class.")
+    return FunctionTest(test) if callable(test) else NAMED[check_choice("test", test, NAMED)]

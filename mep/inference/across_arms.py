@@ -1,0 +1,80 @@
+"""Several treated arms against one control: adjusted p-values, and the test of all arms at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mep.analysis import Analysis
+from mep.errors import DataError
+from mep.estimators.regression import Regression
+from mep.global_tests.average_power import AveragePower
+from mep.global_tests.linear import LinearTest
+from mep.inference.multiplicity import adjust
+from mep.inference.normal_theory import conditional_effects
+from mep.inference.reference import BATCH_CELLS, reaches
+from mep.inference.settings import Request
+from mep.numerics.arrays import Array, correlation, cross, quadratic
+from mep.numerics.distributions import sides, t_isf
+from mep.numerics.multivariate import maximum_sf
+from mep.numerics.parallel import split, stream
+from mep.trial import Trial
+
+
+def _influences(analysis: Analysis, test: LinearTest) -> pd.Series:
+    """Give each unit's influence on the weighted sum of one comparison."""
+    trial, settings = analysis.source, analysis.settings
+    assert isinstance(trial, Trial)
+    treatment, weights = trial.layout.treatment, test._weights(analysis.tested)
+    with np.errstate(all="ignore"):
+        margins = trial.margins(treatment, settings.cov_type, null=settings.null)
+    total = sum(w * margin.influences for w, margin in zip(weights * trial.signs, margins, strict=True))
+    if settings.cov_type == "pooled":  # give each arm the share that a common variance implies
+        for arm, part in zip(trial.layout.members(treatment), analysis.tested.arm_cov, strict=True):
+            total[arm] *= np.sqrt(quadratic(part, weights) / (total[arm] @ total[arm] or 1))
+    return pd.Series(total, index=trial.layout.unit_ids)
+
+
+def adjust_across_arms(analyses: Sequence[Analysis]) -> tuple[Array, str]:
+    """Give the adjusted global p-values, and the method in words."""
+    pvalues, test = np.array([analysis.pvalue for analysis in analyses]), analyses[0].test
+    if not isinstance(test, LinearTest):
+        return adjust(pvalues, "holm"), "Holm's method"
+    influences = pd.concat([_influences(analysis, test) for analysis in analyses], axis=1).fillna(0.0)
+    corr = correlation(cross(influences.to_numpy().T))
+    df, tails = np.array([analysis.df or np.inf for analysis in analyses]), sides(analyses[0].alternative)
+    t = t_isf(np.clip(pvalues / tails, 1e-300, 1 - 1e-16), df)
+    adjusted = np.fmin(maximum_sf(t, corr, df, tails == 2), len(pvalues) * pvalues)
+    return np.clip(adjusted, pvalues, 1), "the joint distribution of the arms' statistics"
+
+
+@dataclass(frozen=True)
+class Omnibus:
+    """The determinant test that no arm differs from control; a small statistic rejects."""
+
+    statistic: float
+    pvalue: float
+    mc_error: float
+
+
+def determinant_test(trial: Trial, arms: Array, test: AveragePower, request: Request) -> Omnibus:
+    """Run Wu, Li and Casella's Theorem 4 on all arms, given one row of indicators for each treated arm."""
+    if trial.traits.exact_obstacle:
+        raise DataError(f"it needs exact inference, but {trial.traits.exact_obstacle}")
+    values = np.stack([o.values for o in trial.outcomes if isinstance(o, Regression)]) * trial.signs[:, None]
+    projection = trial.outcomes[0].basis.projection(trial.outcomes[0].observed)
+    values, arms = projection.residual(values - values.mean(-1, keepdims=True)), projection.residual(arms)
+    precision, total = cross(arms), cross(values)
+    df = values.shape[1] - int(projection.rank) - len(arms)
+    statistic = test._determinant(np.linalg.solve(precision, cross(arms, values)), precision, total, trial.names)
+    if np.isnan(statistic):
+        raise DataError("the endpoints' cross-products are singular; give it a positive definite theta")
+    to_effects, hits = np.linalg.inv(np.linalg.cholesky(precision).T), 0
+    for batch in split(request.n_resamples, BATCH_CELLS // (len(arms) * total.size)):
+        draws = conditional_effects(total, len(arms), df, len(batch), stream(request.seed, batch.start))
+        hits += reaches(-test._determinant(to_effects @ draws, precision, total, trial.names), -statistic).sum()
+    pvalue = (hits + 1) / (request.n_resamples + 1)
+    return Omnibus(float(statistic), float(pvalue), float(np.sqrt(pvalue * (1 - pvalue) / request.n_resamples)))

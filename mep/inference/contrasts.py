@@ -1,0 +1,61 @@
+"""Linear hypotheses on the effects, in the form and with the result objects of statsmodels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import patsy
+
+from mep.errors import DataError, listing
+from mep.estimates import Estimates
+from mep.numerics.arrays import Array, diagonal
+from mep.numerics.linalg import SINGULAR, solve
+
+
+def _constraint(estimates: Estimates, signs: Array, r_matrix: Any) -> tuple[Array, Array, Array]:
+    """Give the weights on the benefits, the value under the null, and the covariance."""
+    try:
+        constraint = patsy.DesignInfo(list(estimates.names)).linear_constraint(r_matrix)
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(
+            f"The hypothesis cannot be read: {error}\nThe endpoints are {listing(estimates.names)}."
+        ) from None
+    weights = constraint.coefs * signs
+    cov = weights @ estimates.cov @ weights.T
+    if (diagonal(cov) <= SINGULAR * weights**2 @ estimates.se**2).any():
+        raise DataError("A contrast has no variance: its endpoints repeat each other. Leave it out.")
+    return weights, constraint.constants[:, 0], cov
+
+
+def t_test(estimates: Estimates, signs: Array, r_matrix: Any, use_t: bool | None) -> Any:
+    """Test each row on its own, two-sided."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    weights, constants, cov = _constraint(estimates, signs, r_matrix)
+    effect, sd = weights @ estimates.benefit, np.sqrt(diagonal(cov))
+    df = np.array([estimates.df(row) for row in weights])
+    common = {"effect": effect, "sd": sd.squeeze()[()], "df_denom": df.squeeze()[()]}
+    statistic = ((effect - constants) / sd).squeeze()[()]
+    if use_t is False or np.isinf(df).all():
+        return ContrastResults(statistic=statistic, distribution="norm", **common)
+    return ContrastResults(t=statistic, **common)
+
+
+def wald_test(estimates: Estimates, signs: Array, r_matrix: Any, use_f: bool | None) -> Any:
+    """Test all rows together, by Hotelling's F or by the chi-squared."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    weights, constants, cov = _constraint(estimates, signs, r_matrix)
+    distance, rows = weights @ estimates.benefit - constants, len(weights)
+    direction = solve(cov, distance)
+    if np.isnan(direction).any():
+        raise DataError("The covariance of these contrasts is singular. Leave out those that follow from the others.")
+    statistic, df = float(distance @ direction), float(estimates.df(direction @ weights))
+    if use_f is False or np.isinf(df):
+        return ContrastResults(
+            chi2=statistic, df_denom=rows, statistic=statistic, distribution="chi2", dist_args=(rows,)
+        )
+    if df <= rows - 1:
+        raise DataError(f"There are too few subjects to test {rows} contrasts together. Test fewer.")
+    return ContrastResults(F=statistic * (df - rows + 1) / (df * rows), df_denom=df - rows + 1, df_num=rows)

@@ -1,0 +1,99 @@
+"""Which endpoints: p-values adjusted so that the familywise error is held."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from mep.errors import DataError
+from mep.estimates import Estimates
+from mep.global_tests.base import GlobalTest
+from mep.global_tests.linear import LinearTest
+from mep.inference.reference import BATCH_CELLS, Evidence, Reference, evidence
+from mep.limits import MAX_CLOSED, MAX_CLOSED_RESAMPLED
+from mep.numerics.arrays import Array
+from mep.numerics.distributions import directed
+from mep.numerics.multivariate import maximum_sf
+
+FROM_PVALUES = {
+    "bonferroni": "bonferroni",
+    "holm": "holm",
+    "sidak": "sidak",
+    "hochberg": "simes-hochberg",
+    "hommel": "hommel",
+}
+METHODS = (*FROM_PVALUES, "max-t", "step-down", "closed")
+
+
+def adjust(pvalues: Array, method: str) -> Array:
+    """Adjust by a rule that needs only the p-values."""
+    from statsmodels.stats.multitest import multipletests
+
+    with np.errstate(divide="ignore"):
+        return multipletests(pvalues, method=FROM_PVALUES[method])[1]
+
+
+def max_t(estimates: Estimates, alternative: str, reference: Reference | None, *, step_down: bool) -> Array:
+    """Compare each endpoint with the maximum over all, or over those that are no more extreme."""
+    t = directed((estimates if reference is None else reference.observed).z, alternative)
+    order = np.argsort(t)
+    if reference is not None:
+        sorted_p = reference.tally([partial(_maxima, order, alternative, step_down)], [t[order]]).pvalues
+    else:
+        df, two_sided = estimates.endpoint_df, alternative == "two-sided"
+        if not step_down:
+            return maximum_sf(t, estimates.corr, df, two_sided)
+        rivals = [order[: j + 1] for j in range(len(t))]
+        sorted_p = np.array([maximum_sf(t[r[-1]], estimates.corr[np.ix_(r, r)], df[r[-1]], two_sided) for r in rivals])
+    adjusted = np.empty(len(t))
+    adjusted[order] = np.maximum.accumulate(sorted_p[::-1])[::-1]
+    return adjusted
+
+
+def _maxima(order: Array, alternative: str, step_down: bool, estimates: Estimates) -> Array:
+    running = np.maximum.accumulate(directed(estimates.z[..., order], alternative), axis=-1)
+    return running if step_down else np.broadcast_to(running[..., -1:], running.shape)
+
+
+def _subsets(k: int, batch: int, by_products: bool) -> Iterator[Array]:
+    """Give every subset of the endpoints, as rows of indices, a few of one size at a time."""
+    for size in range(1, k + 1):
+        combinations = itertools.combinations(range(k), size)
+        most = max(BATCH_CELLS // (batch * (1 if by_products else size * size)), 1)
+        while rows := list(itertools.islice(combinations, min(most, 4096))):
+            yield np.array(rows)
+
+
+def _subset_evidence(test: GlobalTest, alternative: str, index: Array, estimates: Estimates) -> Array:
+    if isinstance(test, LinearTest) and test._separable:
+        members = np.zeros((len(index), estimates.k))
+        np.put_along_axis(members, index, 1.0, axis=1)
+        return directed(test._subset_statistics(estimates, members), alternative)
+    return evidence(test, alternative, estimates._subsets(index))[..., 0]
+
+
+def closed(test: GlobalTest, estimates: Estimates, alternative: str, reference: Reference | None) -> Array:
+    """Give each endpoint the largest global p-value of any subset that holds it."""
+    k = estimates.k
+    limit = MAX_CLOSED if reference is None else MAX_CLOSED_RESAMPLED
+    if k > limit:
+        raise DataError(
+            f"Closed testing of {k} endpoints needs {2**k - 1:,} tests; the limit is {MAX_CLOSED} endpoints, or "
+            f"{MAX_CLOSED_RESAMPLED} with resampling. Use 'step-down' or 'holm'."
+        )
+    if reference is None:
+        subsets = list(_subsets(k, 1, by_products=False))
+        pvalues = np.concatenate([test._pvalue(estimates._subsets(index), alternative) for index in subsets])
+    else:
+        by_products = isinstance(test, LinearTest) and test._separable
+        subsets = list(_subsets(k, min(reference.batch_size, reference.total), by_products))
+        statistics: list[Evidence] = [partial(_subset_evidence, test, alternative, index) for index in subsets]
+        pvalues = reference.tally(statistics).pvalues
+    # A subset without a statistic, such as one whose weights are all zero, is not rejected.
+    pvalues, adjusted = np.nan_to_num(pvalues, nan=1.0), np.zeros(k)
+    for index, part in zip(subsets, np.split(pvalues, np.cumsum([len(s) for s in subsets])), strict=False):
+        np.maximum.at(adjusted, index, part[:, None])
+    return adjusted

@@ -1,0 +1,142 @@
+"""The options of a fit, and the rules that fill in their defaults."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mep.covariance.margin import LEVERAGE_POWER
+from mep.errors import DataError, Notes, check_choice, check_count, check_fraction, listing
+from mep.global_tests.base import ALTERNATIVES, GlobalTest
+from mep.global_tests.registry import TestLike, as_test
+from mep.numerics.arrays import Array
+from mep.numerics.parallel import Seed, fix_seed
+from mep.source import Traits
+
+INFERENCES = ("approximate", "asymptotic", "exact", "permutation")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, checked; None leaves the choice to the defaults."""
+
+    test: GlobalTest
+    cov_type: str | None
+    inference: str | None
+    alternative: str | None
+    alpha: float
+    n_resamples: int
+    seed: int
+    n_jobs: int | None
+    progress: bool = True
+
+
+def request(
+    test: TestLike = "wei-lachin",
+    cov_type: str | None = None,
+    inference: str | None = None,
+    alternative: str | None = None,
+    alpha: float = 0.05,
+    n_resamples: int = 9999,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+) -> Request:
+    """Check the options of a fit."""
+    chosen = as_test(test)
+    for option, value, choices in (
+        ("cov_type", cov_type, LEVERAGE_POWER),
+        ("inference", inference, INFERENCES),
+        ("alternative", alternative, ALTERNATIVES),
+    ):
+        if value is not None:
+            check_choice(option, value, choices)
+    if alternative is not None and alternative not in chosen._alternatives:
+        reason = "" if chosen.directional else " has no direction, so it"
+        raise ValueError(f"The test {chosen.name!r}{reason} takes only alternative={listing(chosen._alternatives)}.")
+    if n_jobs is not None and (not isinstance(n_jobs, (int, np.integer)) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None, a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    alpha, n_resamples = check_fraction("alpha", alpha), check_count("n_resamples", n_resamples)
+    return Request(chosen, cov_type, inference, alternative, alpha, n_resamples, fix_seed(rng), n_jobs)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How an analysis is run. With ``null``, p-values take variances under no effect where they can."""
+
+    request: Request
+    cov_type: str
+    null: bool
+    inference: str
+    alternative: str
+    notes: Notes
+
+    @property
+    def test(self) -> GlobalTest:
+        return self.request.test
+
+    @property
+    def alpha(self) -> float:
+        return self.request.alpha
+
+    @property
+    def resamples(self) -> bool:
+        """Whether the endpoints' own statistics are calibrated by resampling."""
+        return self.inference in ("exact", "permutation")
+
+    def has_formula(self, k: int) -> bool:
+        return not self.resamples and self.test._has_formula(k)
+
+
+def settle(asked: Request, traits: Traits, arm_sizes: Array | None) -> Settings:
+    """Fill in the defaults, and refuse what the data cannot support."""
+    test, notes = asked.test, Notes()
+    inference = asked.inference or _default_inference(asked, traits, notes)
+    if inference == "permutation" and not traits.has_subjects:
+        raise DataError("Permutation needs the subjects, and this is a table of estimates. Use inference='asymptotic'.")
+    exact = inference == "exact" or (test._needs_exact_conditions and inference != "permutation")
+    if exact:
+        what = "Exact inference" if inference == "exact" else test._heading
+        if traits.exact_obstacle:
+            cure = "inference='permutation'" if traits.has_subjects else "another test, or inference='asymptotic'"
+            raise DataError(
+                f"{what} needs complete continuous endpoints with one design and no clusters, but "
+                f"{traits.exact_obstacle}. Use {cure}."
+            )
+        if asked.cov_type not in (None, "pooled"):
+            raise DataError(
+                f"{what} assumes a common covariance, so it takes only cov_type='pooled'. "
+                f"For {asked.cov_type!r}, use inference='permutation'."
+            )
+    cov_type = asked.cov_type or ("pooled" if exact or (test.normal_theory and traits.normal) else "HC2")
+    if (
+        cov_type == "pooled"
+        and not asked.cov_type
+        and arm_sizes is not None
+        and 0 < 1.2 * min(arm_sizes) < max(arm_sizes)
+    ):
+        cure = "cov_type='HC2'" + ", inference='permutation'" * exact
+        notes.doubt(
+            "The arms differ in size by more than 20%, and this test pools their covariances by default. "
+            f"If their variances differ too, its p-value is wrong: use {cure}."
+        )
+    if asked.inference == "approximate" and not test._accurate:
+        notes.doubt(
+            f"The test {test.name!r} has no accurate small-sample approximation, so in a small trial this p-value "
+            "can be too small. Leave inference out for an exact or permutation p-value."
+        )
+    return Settings(
+        asked, cov_type, asked.cov_type is None, inference, asked.alternative or test._alternatives[0], notes
+    )
+
+
+def _default_inference(asked: Request, traits: Traits, notes: Notes) -> str:
+    if asked.test._accurate:
+        return "approximate"
+    if not traits.has_subjects:
+        notes.add(
+            "This test needs resampling for an accurate p-value, which a table of estimates does not allow. "
+            "Its p-value is asymptotic, and can be too small in a small trial."
+        )
+        return "asymptotic"
+    return "exact" if traits.exact_obstacle is None and asked.cov_type in (None, "pooled") else "permutation"

@@ -1,0 +1,321 @@
+"""The model: a formula, a frame and endpoints."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from mep.analysis import Analysis
+from mep.comparisons import Comparisons, by_subgroup
+from mep.data.fitted_models import read_results
+from mep.data.formula import sides
+from mep.data.long import read_long
+from mep.data.published import Published
+from mep.data.reader import Options, Reader
+from mep.data.table import Table, caller_environment
+from mep.endpoints.base import Endpoint
+from mep.errors import announce, counted, listing, suggestion
+from mep.global_tests.registry import TestLike
+from mep.inference.settings import request
+from mep.numerics.parallel import Seed
+from mep.results import Results
+
+Endpoints = Sequence[str | Endpoint] | str | Endpoint | None
+
+
+class MultiEndpointTest:
+    """A comparison of trial arms on several endpoints at once.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy right-hand side with the arm first, such as ``"~ arm + age + C(site)"``.
+        Endpoints may stand on the left, joined by ``+``. ``"~ 1"`` is the one-sample test.
+        A formula is Python code and sees your variables, so take none from strangers.
+    data : DataFrame
+        One row for each subject, or several with ``groups``. It is never changed.
+    endpoints : list of str or endpoint objects, optional
+        A plain name becomes `Binary` if it holds 0/1, booleans or yes/no, `Ordinal` if it is an
+        ordered categorical, and otherwise `Continuous`.
+    treatment : str, optional
+        The arm column; by default, the first term of the formula.
+    control : label, optional
+        The control arm. It may be left out for 0/1, booleans, ``Treatment(...)``, or one level
+        called placebo, control or sham.
+    treated : label or list of labels, optional
+        The arm to compare with control; required with more than two arms. With a list, `fit`
+        returns a `ResultsCollection`.
+    better : {"higher", "lower"} or mapping
+        The good direction, for all endpoints or by name. An endpoint's own ``better`` wins, and
+        a single word does not reach `TimeToEvent` or `Composite`.
+    missing : {"available", "drop", "raise"}
+        Use every observed value, use complete cases, or refuse missing values.
+    groups : str or list of str, optional
+        The subject or cluster of each row. The covariance is then by cluster.
+    cov_struct : {"independence", "exchangeable", "autoregressive"} or statsmodels CovStruct
+        The working correlation within ``groups``.
+    strata : str or list of str, optional
+        The randomisation strata, which permutation keeps to. They are not adjusted for unless
+        they are in the formula too.
+    time : str, optional
+        The visit of each row, which an autoregressive working correlation needs.
+
+    Raises
+    ------
+    DataError
+        If the data cannot support the analysis. The message names the column and the cure.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> trial = pd.DataFrame(
+    ...     {
+    ...         "arm": ["drug"] * 4 + ["placebo"] * 4,
+    ...         "sbp": [128, 131, 135, None, 141, 138, 149, 144],
+    ...         "dbp": [80, 85, 82, 84, 88, 86, 93, 85],
+    ...     }
+    ... )
+    >>> MultiEndpointTest("sbp + dbp ~ arm", trial, better="lower").fit().reject
+    True
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        endpoints: Endpoints = None,
+        *,
+        treatment: Hashable = None,
+        control: Any = None,
+        treated: Any = None,
+        better: str | Mapping[str, str] = "higher",
+        missing: str = "available",
+        groups: str | list[str] | None = None,
+        cov_struct: Any = "independence",
+        strata: str | list[str] | None = None,
+        time: str | None = None,
+    ) -> None:
+        options = Options(treatment, control, treated, better, missing, groups, cov_struct, strata, time)
+        self._hold(Comparisons.read(Reader(Table(data, caller_environment()), formula, endpoints, options)))
+
+    def _hold(self, comparisons: Comparisons) -> MultiEndpointTest:
+        self._comparisons = comparisons
+        announce(note for source in comparisons.sources for note in source.notes)
+        return self
+
+    @classmethod
+    def _of(cls, comparisons: Comparisons) -> MultiEndpointTest:
+        return cls.__new__(cls)._hold(comparisons)
+
+    @classmethod
+    def from_long(
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        endpoints: Endpoints = None,
+        *,
+        subject: str = "USUBJID",
+        parameter: str | Sequence[str] = "PARAMCD",
+        value: str = "AVAL",
+        baseline: str | None = None,
+        censored: str | None = "CNSR",
+        **options: Any,
+    ) -> MultiEndpointTest:
+        """Build the model from one row for each subject and endpoint, as in CDISC ADaM.
+
+        Each parameter becomes a column. The arm and the covariates must have one value for each
+        subject; any other column is there for each parameter as ``COLUMN_PARAMETER``.
+
+        Parameters
+        ----------
+        formula : str
+            As for the model.
+        data : DataFrame
+            The long data. A subject with two rows of one parameter raises a `DataError`.
+        endpoints : list of str or endpoint objects, optional
+            The parameters to analyse; by default, all.
+        subject, value : str
+            The columns with the subject and with the outcome.
+        parameter : str or list of str
+            The column that names the endpoint. With several, such as parameter and visit, their
+            labels are joined by underscores.
+        baseline : str, optional
+            A column, such as "BASE", by whose value each plainly named endpoint is adjusted.
+        censored : str or None
+            If this column exists, a plainly named parameter with values in it is a `TimeToEvent`.
+        **options
+            The keywords of `MultiEndpointTest`.
+
+        Returns
+        -------
+        MultiEndpointTest
+        """
+        settings = Options(**_known(options, Options))
+        table, endpoints = read_long(formula, data, endpoints, settings, subject, parameter, value, baseline, censored)
+        return cls._of(Comparisons.read(Reader(table, "~" + sides(formula)[1], endpoints, settings)))
+
+    def fit(
+        self,
+        test: TestLike = "wei-lachin",
+        *,
+        cov_type: str | None = None,
+        inference: str | None = None,
+        alternative: str | None = None,
+        alpha: float = 0.05,
+        n_resamples: int = 9999,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+    ) -> Any:
+        """Run a global test.
+
+        Parameters
+        ----------
+        test : str, GlobalTest or callable
+            "wei-lachin", "obrien-ols", "obrien-gls", "obrien-rank", "lauter", "hotelling",
+            "follmann", "alr", "lrt", "shrinkage", "fisher", "bonferroni", "sidak", "max-t" or
+            "co-primary"; a test object; or a function of `Estimates` that is large for benefit.
+        cov_type : {"pooled", "HC0", "HC1", "HC2", "HC3", "model"}, optional
+            By default "HC2", with p-values for binary, count and event-time endpoints from a
+            variance that holds under no effect; but "pooled" for a normal-theory test on
+            continuous, unclustered endpoints.
+        inference : {"approximate", "asymptotic", "exact", "permutation"}, optional
+            By default "approximate", a small-sample t or F. A test with no accurate one gets
+            "exact" where that applies, and otherwise "permutation".
+        alternative : {"benefit", "harm", "two-sided"}, optional
+            By default "benefit", or "two-sided" for a test without a direction.
+        alpha : float
+            The level. A confirmatory one-sided test often takes 0.025.
+        n_resamples : int
+            The draws of exact and permutation inference. With no more arrangements than this,
+            permutation goes through them all.
+        rng : int or numpy.random.Generator, optional
+            The seed. None is a fixed seed, so the same call gives the same answer.
+        n_jobs : int, optional
+            The number of joblib workers. The answer does not depend on it.
+
+        Returns
+        -------
+        Results or ResultsCollection
+            A collection if ``treated`` is a list.
+        """
+        asked = request(test, cov_type, inference, alternative, alpha, n_resamples, rng, n_jobs)
+        if self._comparisons.arm_column is not None:
+            return self._comparisons.collect(asked)
+        analysis = Analysis(self._comparisons.sources[0], asked)
+        announce(analysis.notes)
+        return Results(analysis)
+
+    def __repr__(self) -> str:
+        sources = self._comparisons.sources
+        arms = f"{listing(source.arms[0] for source in sources)} against {sources[0].arms[-1]!r}"
+        return (
+            f"<MultiEndpointTest: {arms if len(sources[0].arms) > 1 else 'one sample'}, "
+            f"{counted(len(sources[0].names), 'endpoint')} ({listing(sources[0].names)})>"
+        )
+
+
+def _known(options: Mapping[str, Any], *takers: Any) -> dict[str, Any]:
+    """Give the options that the first taker has, and refuse one that no taker has."""
+    names = [[name for name in inspect.signature(taker).parameters if name != "self"] for taker in takers]
+    choices = [name for own in names for name in own]
+    for name in options:
+        if name not in choices:
+            raise TypeError(
+                f"There is no option {name!r}.{suggestion(name, choices)} The options are {listing(choices, 99)}."
+            )
+    return {name: value for name, value in options.items() if name in names[0]}
+
+
+def analyze(data: pd.DataFrame, formula: str, endpoints: Endpoints = None, *, by: Any = None, **options: Any) -> Any:
+    """Build a model and fit it, in the form that ``DataFrame.pipe`` takes.
+
+    Parameters
+    ----------
+    data, formula, endpoints
+        As for `MultiEndpointTest`.
+    by : str or list of str, optional
+        Analyse each subgroup on its own. One that cannot be fitted gets a row with the reason,
+        and a warning.
+    **options
+        The keywords of `MultiEndpointTest` and of its `fit`.
+
+    Returns
+    -------
+    Results or ResultsCollection
+        A collection with ``by``, or with a list in ``treated``.
+
+    Examples
+    --------
+    >>> import mep
+    >>> trial = mep.Design.means([0.5, 0.5], corr=0.3).sample(200)
+    >>> trial.pipe(analyze, "y1 + y2 ~ arm", test="obrien-ols").nobs
+    200
+    """
+    reader = Reader(Table(data, caller_environment()), formula, endpoints, Options(**_known(options, Options, request)))
+    fitting = _known(options, request, Options)
+    if by is None:
+        return MultiEndpointTest._of(Comparisons.read(reader)).fit(**fitting)
+    return by_subgroup(reader, by, request(**fitting))
+
+
+def from_estimates(
+    params: Any,
+    cov: Any,
+    *,
+    better: str | Mapping[str, str] = "higher",
+    df: float | None = None,
+    nobs: int | None = None,
+) -> MultiEndpointTest:
+    """Build a model from a published table of effects.
+
+    Parameters
+    ----------
+    params : Series, mapping or array_like
+        The effects, treated against control, with ratios as logarithms.
+    cov : DataFrame or array_like
+        Their covariance. A labelled frame is matched by its labels.
+    better : {"higher", "lower"} or mapping
+        The good direction of each effect; "lower" for the log hazard ratio of a bad event.
+    df : float, optional
+        The residual degrees of freedom of the covariance. By default it is taken as known.
+    nobs : int, optional
+        The total number of subjects, taken to be in equal arms. Planning another size needs it.
+
+    Returns
+    -------
+    MultiEndpointTest
+
+    Examples
+    --------
+    >>> from_estimates({"a": 3.0, "b": 3.0}, [[1, 1 / 8], [1 / 8, 1]]).fit().statistic
+    4.0
+    """
+    return MultiEndpointTest._of(Comparisons([Published(params, cov, better, df, nobs)]))
+
+
+def from_results(
+    results: Mapping[str, Any], term: str | Mapping[str, str], *, better: str | Mapping[str, str] = "higher"
+) -> MultiEndpointTest:
+    """Build a model from fitted statsmodels results.
+
+    Subjects are matched by the labels of the frames' index, or by the groups of a GEE, and never
+    by position. Where that is ambiguous, a `DataError` says so.
+
+    Parameters
+    ----------
+    results : mapping
+        For each endpoint's name, a fitted OLS, WLS, GLM, Logit, Poisson or GEE model.
+    term : str or mapping
+        The treatment's coefficient, such as ``"arm[T.drug]"``, for all models or by name. Its
+        column must be 1 for the treated and 0 for the controls.
+    better : {"higher", "lower"} or mapping
+        The good direction of each coefficient.
+
+    Returns
+    -------
+    MultiEndpointTest
+    """
+    return MultiEndpointTest._of(Comparisons([read_results(results, term, better)]))

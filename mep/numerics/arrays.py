@@ -1,0 +1,65 @@
+"""Small operations on arrays with leading batch axes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_BLOCK = 8192
+
+
+def blocks(length: int) -> Iterator[slice]:
+    """Cut a long axis into pieces that stay in the processor's cache."""
+    return (slice(start, start + _BLOCK) for start in range(0, max(length, 1), _BLOCK))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Sum the products along the last axis."""
+    if b.ndim == 1:
+        return a @ b
+    return b @ a if a.ndim == 1 else np.einsum("...i,...i->...", a, b)
+
+
+def transpose(matrix: Array) -> Array:
+    """Swap the last two axes."""
+    return matrix.swapaxes(-1, -2)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """Multiply matrices by vectors."""
+    return vector @ matrix.T if matrix.ndim == 2 else np.einsum("...ij,...j->...i", matrix, vector)
+
+
+def quadratic(matrix: Array, vector: Array) -> Array:
+    """Evaluate v'Mv."""
+    return dot(apply(matrix, vector), vector)
+
+
+def outer(vector: Array) -> Array:
+    """Form vv'."""
+    return vector[..., :, None] * vector[..., None, :]
+
+
+def diagonal(matrix: Array) -> Array:
+    """Take the diagonal of the last two axes."""
+    return matrix.diagonal(0, -2, -1)
+
+
+def correlation(cov: Array) -> Array:
+    """Scale covariances to a unit diagonal."""
+    return cov / outer(np.sqrt(diagonal(cov)))
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Divide, with zero where the divisor is zero."""
+    return top / np.where(bottom == 0, np.inf, bottom)
+
+
+def cross(a: Array, b: Array | None = None) -> Array:
+    """Multiply rows by rows: a b', or a a'."""
+    return a @ transpose(a if b is None else b)

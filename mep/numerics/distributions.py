@@ -1,0 +1,69 @@
+"""Univariate tails and quantiles, where infinite degrees of freedom mean a known variance."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special, stats
+
+from mep.numerics.arrays import Array
+
+Number = Array | float
+
+# Past this the t is the normal to nine digits, and SciPy's noncentral routines slow down.
+_MANY = 1e10
+
+
+def t_sf(t: Number, df: Number) -> Array:
+    """Give the upper tail of Student's t."""
+    return np.where(np.isinf(df), special.ndtr(-t), special.stdtr(np.minimum(df, _MANY), -t))
+
+
+def t_isf(p: Number, df: Number) -> Array:
+    """Give the value that Student's t exceeds with probability p."""
+    return -np.where(np.isinf(df), special.ndtri(p), special.stdtrit(np.minimum(df, _MANY), p))
+
+
+def directed(t: Array, alternative: str) -> Array:
+    """Turn a statistic so that larger values favour the alternative."""
+    return np.abs(t) if alternative == "two-sided" else -t if alternative == "harm" else t
+
+
+def sides(alternative: str) -> int:
+    """Count the tails of an alternative."""
+    return 2 if alternative == "two-sided" else 1
+
+
+def t_pvalue(t: Array, df: Number, alternative: str) -> Array:
+    """Give the p-value of a t statistic that is positive for benefit."""
+    return sides(alternative) * t_sf(directed(t, alternative), df)
+
+
+def t_exceeds(critical: Number, shift: Number, df: Number) -> Array:
+    """Give the chance that a noncentral t exceeds a critical value."""
+    normal = special.ndtr(shift - critical)
+    if np.all(np.isinf(df)):
+        return normal
+    # SciPy returns NaN deep in the tails, where the normal is as good.
+    exact = stats.nct.sf(critical, np.minimum(df, 1e7), np.clip(shift, -1e4, 1e4))
+    return np.where(np.isnan(exact) | np.isinf(df), normal, exact)
+
+
+def squared_length_sf(value: Number, terms: Number, df: Number, k: Number) -> Array:
+    """Give the upper tail of df * chi2(terms) / chi2(df - k + 1); with terms = k, Hotelling's T²."""
+    finite = np.minimum(df, _MANY)
+    rest = np.where(finite - k + 1 > 0, finite - k + 1, np.nan)
+    value = np.maximum(value, 0)
+    return np.where(
+        np.isinf(df), special.chdtrc(terms, value), special.fdtrc(terms, rest, value * rest / finite / terms)
+    )
+
+
+def mixture_sf(value: Array, weights: Array, df: Number, *, marginal: bool = False) -> Array:
+    """Give the upper tail of a chi-bar-squared or F-bar mixture with weights on 0 to K terms.
+
+    With ``marginal``, the part with j terms is Hotelling's T² on j endpoints.
+    """
+    k = weights.shape[-1] - 1
+    terms = np.arange(1.0, k + 1)
+    tails = squared_length_sf(value[..., None], terms, np.asarray(df)[..., None], terms if marginal else k)
+    return np.where(value <= 1e-12, 1.0, (weights[..., 1:] * tails).sum(-1))

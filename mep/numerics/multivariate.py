@@ -1,0 +1,177 @@
+"""Probabilities of the multivariate normal and t distributions.
+
+SciPy's are randomised, take seconds in 20 dimensions, and lose all relative accuracy in the
+tails. These use Genz's separation of variables on fixed Sobol points. They take batches, and
+sort the variables first, so that their order does not matter.
+"""
+
+from __future__ import annotations
+
+import itertools
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from mep.numerics.arrays import Array, correlation, outer
+from mep.numerics.distributions import t_isf, t_sf
+
+_CELLS = 2**21
+
+
+@lru_cache(maxsize=32)
+def _points(count: int, dimensions: int) -> Array:
+    grid = (qmc.Sobol(dimensions, scramble=False).random(count) * 2**30).astype(np.int64)
+    shift = np.random.default_rng(0).integers(2**30, size=dimensions)
+    return np.ascontiguousarray(((grid ^ shift).T + 0.5) / 2**30)
+
+
+def _cholesky(cov: Array) -> Array:
+    """Factor covariances of at most unit variance, lifting singular or indefinite ones just enough."""
+    lift = np.maximum(1e-10 - np.linalg.eigvalsh(cov)[..., :1, None], 0)
+    return np.linalg.cholesky((cov + lift * np.eye(cov.shape[-1])) / (1 + lift))
+
+
+def _reorder(corr: Array, order: Array) -> Array:
+    return corr[np.arange(len(corr))[:, None, None], order[:, :, None], order[:, None, :]]
+
+
+def _centrality(corr: Array) -> Array:
+    return np.round(corr.sum(-1) + 0.1 * (corr**2).sum(-1), 9)
+
+
+def _sweep(lower: Array | None, upper: Array, cov: Array, points: Array) -> Array:
+    """Evaluate Genz's integrand, given bounds (batch, K, 1 or N) and points (K, N)."""
+    factor = _cholesky(cov)
+    k = cov.shape[-1]
+    draws = np.zeros((len(cov), k, points.shape[-1]))
+    inside = np.ones((len(cov), points.shape[-1]))
+    for j in range(k):
+        centre, sd = (factor[:, j : j + 1, :j] @ draws[:, :j])[:, 0], factor[:, j, j, None]
+        below = 0.0 if lower is None else special.ndtr((lower[:, j] - centre) / sd)
+        width = special.ndtr((upper[:, j] - centre) / sd) - below
+        inside *= width
+        if j < k - 1:
+            draws[:, j] = special.ndtri(np.clip(below + points[j] * width, 1e-300, 1 - 1e-16))
+    return inside
+
+
+def normal_box(lower: Array | None, upper: Array, corr: Array) -> float:
+    """Give P(lower < Z < upper) for standard normal Z; a lower bound of None is minus infinity."""
+    k = len(upper)
+    low = np.full(k, -np.inf) if lower is None else lower
+    pairs = corr[np.triu_indices(k, 1)] if k > 1 else np.zeros(1)
+    if np.ptp(pairs) < 1e-12 and -1e-12 < pairs[0] < 0.999:
+        # One common factor leaves a single integral, which the trapezoid rule does to rounding error.
+        rho, factor = max(pairs[0], 0.0), np.linspace(-9, 9, 1201)[:, None]
+        top, bottom = (special.ndtr((b - np.sqrt(rho) * factor) / np.sqrt(1 - rho)) for b in (upper, low))
+        return float(np.average((top - bottom).prod(-1), weights=np.exp(-(factor[:, 0] ** 2) / 2)))
+    order = np.lexsort((-_centrality(corr), np.round(special.ndtr(upper) - special.ndtr(low), 12)))
+    bounds = None if lower is None else lower[None, order, None]
+    points = _points(2**14 if k <= 40 else 2**12, k)
+    return float(_sweep(bounds, upper[None, order, None], _reorder(corr[None], order[None]), points).mean())
+
+
+def maximum_sf(value: Array, corr: Array, df: Array, two_sided: bool) -> Array:
+    """Give the chance that the largest (absolute) entry of a multivariate t exceeds a value."""
+    k = corr.shape[-1]
+    shape = np.broadcast_shapes(np.shape(value), np.shape(df), corr.shape[:-2])
+    value, df = (np.broadcast_to(a, shape).ravel() for a in (value, df))
+    corr = np.broadcast_to(corr, (*shape, k, k)).reshape(-1, k, k)
+    single = (1 + two_sided) * t_sf(value, df)
+    if k == 1:
+        return single.reshape(shape)
+    answer = np.full(value.shape, np.nan)
+    valid = np.isfinite(single) & np.isfinite(corr).all((1, 2))
+    # Thousands of simulated trials need only their side of alpha, so they get fewer points each.
+    count = 128 if len(value) > 4 * k + 16 and len(value) > 100 else 2**13 if k <= 40 else 2**11
+    in_tail = k * single < (0.3 if k <= 40 else 0.01)
+    for method, chosen in ((_by_first_exceedance, in_tail), (_by_complement, ~in_tail)):
+        rows = np.flatnonzero(valid & chosen)
+        step = max(_CELLS // (count * k), 1)
+        for part in (rows[i : i + step] for i in range(0, len(rows), step)):
+            ordered = _reorder(corr[part], np.argsort(-_centrality(corr[part]), axis=-1, kind="stable"))
+            answer[part] = method(value[part, None], ordered, df[part, None], two_sided, count)
+    return np.clip(answer, single, np.minimum(k * single, 1)).reshape(shape)
+
+
+def _denominators(df: Array, points: Array, tilt: Array | float = 0.0) -> Array:
+    """Give quantiles of sqrt(chi2(df) / (df + tilt))."""
+    if np.isinf(df).all():
+        return np.ones((len(df), len(points)))
+    df = np.minimum(df, 1e8)
+    distinct, index = np.unique(df, return_inverse=True)
+    return np.sqrt(2 * special.gammaincinv(distinct[:, None] / 2, points)[index.ravel()] / (df + tilt))
+
+
+def _by_complement(value: Array, corr: Array, df: Array, two_sided: bool, count: int) -> Array:
+    k = corr.shape[-1]
+    points = _points(count, k + 1)
+    bound = np.broadcast_to((value * _denominators(df, points[0]))[:, None], (len(corr), k, count))
+    return 1 - _sweep(-bound if two_sided else None, bound, corr, points[1:]).mean(-1)
+
+
+def _by_first_exceedance(value: Array, corr: Array, df: Array, two_sided: bool, count: int) -> Array:
+    """Add up, over j, the chance that entry j is the first to exceed: accurate however small."""
+    k = corr.shape[-1]
+    points = _points(max(count // 8, 128), k + 1)
+    # Draw the denominator from about its law given an exceedance; the weights make up the rest.
+    bound = value * _denominators(df, points[0], value**2)
+    weights = special.erfcx(bound / np.sqrt(2))
+    beyond = -special.ndtri_exp(np.log(points[1]) + special.log_ndtr(-bound))
+    firsts = np.ones(bound.shape)
+    for j in range(1, k):
+        slope = np.clip(corr[:, :j, j], -1, 1)
+        centre = slope[..., None] * beyond[:, None]
+        lower = -bound[:, None] - centre if two_sided else None
+        firsts += _sweep(lower, bound[:, None] - centre, corr[:, :j, :j] - outer(slope), points[2:])
+    return (1 + two_sided) * t_sf(value, df)[:, 0] * (firsts * weights).sum(-1) / weights.sum(-1)
+
+
+def _orthant(cov: Array) -> Array:
+    """Give P(Z > 0) for a batch of centred normal vectors."""
+    k = cov.shape[-1]
+    corr = correlation(cov)
+    if k <= 3:
+        rows, columns = np.triu_indices(k, 1)
+        angles = np.arcsin(np.clip(corr[:, rows, columns], -1, 1)).sum(-1)
+        return 0.5**k + angles / (2.0 ** (k - 1) * np.pi)
+    corr = _reorder(corr, np.argsort(_centrality(corr), axis=-1, kind="stable"))
+    points = _points(2048 if len(cov) == 1 else 128, k)
+    return _sweep(None, np.zeros((len(cov), k, 1)), corr, points).mean(-1)
+
+
+def chi_bar_weights(corr: Array) -> Array:
+    """Give the chance that the projection of N(0, R) on the orthant has 0 to K positive entries (Kudô)."""
+    shape, k = corr.shape[:-2], corr.shape[-1]
+    corr = corr.reshape(-1, k, k)
+    precision = np.linalg.inv(corr)
+    weights = np.zeros((len(corr), k + 1))
+    for positive in map(np.array, itertools.product((False, True), repeat=k)):
+        free, bound = precision[:, positive][:, :, positive], corr[:, ~positive][:, :, ~positive]
+        weights[:, positive.sum()] += _orthant(np.linalg.inv(free)) * _orthant(np.linalg.inv(bound))
+    for parity in (0, 1):  # the odd and the even weights each sum to a half
+        weights[:, parity::2] /= 2 * weights[:, parity::2].sum(-1, keepdims=True)
+    return weights.reshape(*shape, k + 1)
+
+
+def marginal_level(alpha: float, corr: Array, df: Array, two_sided: bool) -> Array:
+    """Give the level at which to test each entry, on its own df, so that the chance of any rejection is alpha."""
+    k, tails = len(corr), 1 + two_sided
+    # The level hardly changes with the degrees of freedom, so solve at their extremes and interpolate.
+    ends = np.unique([np.min(1 / df), np.max(1 / df)])
+    with np.errstate(divide="ignore"):
+        ends_df = 1 / ends
+    level, slope = np.full(len(ends), np.log(alpha / k) + 0.1 * np.log(k)), np.ones(len(ends))
+    previous = None
+    for _ in range(20):  # the secant method, on logarithms, where the relation is almost a line
+        miss = np.log(maximum_sf(t_isf(np.exp(level) / tails, ends_df), corr, ends_df, two_sided) / alpha)
+        if previous is not None:
+            moved = np.abs(level - previous[0]) > 1e-9
+            slope[moved] = (miss - previous[1])[moved] / (level - previous[0])[moved]
+        previous = level, miss
+        level = np.clip(level - miss / np.clip(slope, 0.05, 2), np.log(alpha / k), np.log(alpha))
+        if np.abs(miss).max() < 1e-4:
+            break
+    return np.exp(np.interp(1 / df, ends, level))

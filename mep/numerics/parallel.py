@@ -1,0 +1,66 @@
+"""Seeded batches of work, whose results do not depend on who runs them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+_DEFAULT_SEED = 0
+_PROGRESS_DELAY = 3.0
+
+
+def fix_seed(rng: Seed) -> int:
+    """Reduce ``rng=`` to one integer, which a report can state and a user can pass again."""
+    if rng is None:
+        return _DEFAULT_SEED
+    if isinstance(rng, numbers.Integral) and rng >= 0:
+        return int(rng)
+    if isinstance(rng, (np.random.Generator, np.random.SeedSequence)):
+        return int(np.random.default_rng(rng).integers(2**63))
+    raise ValueError(f"rng must be None, a non-negative integer or a NumPy Generator, not {rng!r}.")
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    """Give the generator of one batch."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def split(total: int, size: int) -> list[range]:
+    """Cut a run into batches."""
+    size = max(size, 1)
+    return [range(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def _run_all(work: Callable[[range], T], batches: Sequence[range]) -> list[T]:
+    with np.errstate(all="ignore"):
+        return [work(batch) for batch in batches]
+
+
+def run(work: Callable[[range], T], batches: Sequence[range], n_jobs: int | None, unit: str | None) -> Iterator[T]:
+    """Do the work on every batch through joblib, in order, with a progress bar once it takes long.
+
+    Work inside another run has no ``unit``, and gets neither workers nor a bar.
+    """
+    if len(batches) == 1 or unit is None:
+        yield from _run_all(work, batches)
+        return
+    from joblib import Parallel, delayed, effective_n_jobs
+    from tqdm import tqdm
+
+    workers = effective_n_jobs(n_jobs)
+    # Waves keep the bar moving on backends, such as Dask, that return nothing until all is done.
+    each = 1 if workers == 1 else min(-(-len(batches) // workers), 16)
+    tasks: list[Any] = [batches[i : i + each] for i in range(0, len(batches), each)]
+    bar = tqdm(total=batches[-1].stop, unit=f" {unit}", delay=_PROGRESS_DELAY, mininterval=0.5, leave=False)
+    with bar, Parallel(n_jobs=n_jobs) as pool:
+        for i in range(0, len(tasks), workers):
+            wave = tasks[i : i + workers]
+            for results in pool(delayed(_run_all)(work, task) for task in wave):
+                yield from results
+            bar.update(wave[-1][-1].stop - wave[0][0].start)

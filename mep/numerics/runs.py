@@ -1,0 +1,87 @@
+"""Sorted values, their ties and their strata: the O(n log n) core of the rank and survival methods."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mep.numerics.arrays import Array
+
+
+def take(values: Array, index: Array) -> Array:
+    """Index the last axis, broadcasting the leading ones."""
+    if index.ndim == 1:
+        return values.take(index, axis=-1)
+    shape = np.broadcast_shapes(values.shape[:-1], index.shape[:-1])
+    return np.take_along_axis(
+        np.broadcast_to(values, (*shape, values.shape[-1])),
+        np.broadcast_to(index, (*shape, index.shape[-1])),
+        axis=-1,
+    )
+
+
+def _changes(values: Array) -> Array:
+    return values[..., 1:] != values[..., :-1]
+
+
+def _bounds(change: Array) -> tuple[Array, Array]:
+    """Give each position the start of its run and the position after its end."""
+    n = change.shape[-1] + 1
+    edge = np.ones((*change.shape[:-1], 1), dtype=bool)
+    starts = np.where(np.concatenate([edge, change], -1), np.arange(n), 0)
+    ends = np.where(np.concatenate([change, edge], -1), np.arange(1, n + 1), n)
+    return np.maximum.accumulate(starts, -1), np.minimum.accumulate(ends[..., ::-1], -1)[..., ::-1]
+
+
+def _running(values: Array) -> Array:
+    total = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, -1, out=total[..., 1:])
+    return total
+
+
+class Runs:
+    """Rows sorted by stratum and key. The sums take and give arrays in that order."""
+
+    def __init__(self, key: Array, strata: Array | None = None) -> None:
+        self.order = np.argsort(key, axis=-1) if strata is None else np.lexsort((key, strata))
+        self._back = np.empty_like(self.order)
+        np.put_along_axis(self._back, self.order, np.arange(key.shape[-1]), axis=-1)
+        change = _changes(self.sort(key))
+        self._strata = None
+        if strata is not None:
+            new_stratum = _changes(self.sort(strata))
+            change |= new_stratum
+            self._strata = _bounds(new_stratum)
+        self._first, self._stop = _bounds(change)
+
+    def sort(self, values: Array) -> Array:
+        return take(values, self.order)
+
+    def unsort(self, values: Array) -> Array:
+        return take(values, self._back)
+
+    def _up_to(self, values: Array, index: Array) -> Array:
+        total = _running(values)
+        return take(total, index) - (0 if self._strata is None else take(total, self._strata[0]))
+
+    def below(self, values: Array) -> Array:
+        """Sum over the stratum's rows with a smaller key."""
+        return self._up_to(values, self._first)
+
+    def through(self, values: Array) -> Array:
+        """Sum over the stratum's rows with a key that is no larger."""
+        return self._up_to(values, self._stop)
+
+    def onward(self, values: Array) -> Array:
+        """Sum over the stratum's rows with a key that is no smaller: a risk set."""
+        total = _running(values[..., ::-1])[..., ::-1]  # from the end, so that small late sums stay exact
+        return take(total, self._first) - (0 if self._strata is None else take(total, self._strata[1]))
+
+    def tied(self, values: Array) -> Array:
+        """Sum over the rows with the same key."""
+        total = _running(values)
+        return take(total, self._stop) - take(total, self._first)
+
+    def earlier_ties(self, values: Array) -> Array:
+        """Sum over the rows with the same key that stand before this one."""
+        total = _running(values)
+        return total[..., :-1] - take(total, self._first)

@@ -1,0 +1,1 @@
+"""Designs, power, sample size and simulation."""

@@ -1,0 +1,30 @@
+"""Planning values that are given once, or once for each arm."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mep.errors import DataError
+from mep.numerics.arrays import Array
+
+ARMS = ("treated", "control")
+
+
+def by_arm(value: Any, option: str) -> tuple[Any, Any]:
+    """Give the value for the treated and for the control arm."""
+    if not (isinstance(value, Mapping) and set(value) & set(ARMS)):
+        return value, value
+    if set(value) != set(ARMS):
+        raise DataError(f"{option} by arm needs the keys 'treated' and 'control', not {list(value)}.")
+    return value["treated"], value["control"]
+
+
+def numbers_by_arm(value: Any, option: str) -> Array:
+    """Give one finite number for each arm."""
+    pair = by_arm(value, option)
+    if not all(isinstance(part, (int, float, np.number)) and np.isfinite(part) for part in pair):
+        raise DataError(f"{option} must be a number, or {{'treated': ..., 'control': ...}}; not {value!r}.")
+    return np.array(pair, dtype=float)

@@ -1,0 +1,70 @@
+"""The correlation of latent normals that gives outcomes of any kind a stated correlation."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize, special
+
+from mep.errors import DataError
+from mep.numerics.arrays import Array
+from mep.numerics.multivariate import normal_box
+
+Steps = tuple[Array, Array] | None
+
+_TERMS = 600
+
+
+def _hermite(steps: Steps) -> Array:
+    """Expand a step function of a normal in orthonormal Hermite polynomials, from the first."""
+    if steps is None:
+        return np.eye(1, _TERMS)
+    thresholds, jumps = steps
+    terms = np.empty((len(jumps), _TERMS))
+    before, current = np.zeros(len(thresholds)), np.exp(-(thresholds**2) / 2) / np.sqrt(2 * np.pi)
+    for j in range(_TERMS):
+        terms[:, j] = jumps @ current / np.sqrt(j + 1)
+        before, current = current, (thresholds * current - np.sqrt(j) * before) / np.sqrt(j + 1)
+    return terms
+
+
+def _single(steps: Steps) -> float | None:
+    return float(steps[0][0]) if steps is not None and len(steps[0]) == 1 else None
+
+
+def _both_above(a: float, b: float, latent: float) -> float:
+    if abs(latent) < 1:
+        return normal_box(None, -np.array([a, b]), np.array([[1, latent], [latent, 1]]))
+    p, q = special.ndtr(-a), special.ndtr(-b)
+    return min(p, q) if latent > 0 else max(p + q - 1, 0)
+
+
+def latent_correlation(steps: Sequence[Steps], corr: Array, names: Sequence[str], where: str) -> Array:
+    """Solve each pair, and refuse a correlation that its two margins cannot have."""
+    latent, series = np.eye(len(steps)), {}  # type: ignore[var-annotated]
+    for i, j in itertools.combinations(range(len(steps)), 2):
+        if corr[i, j] == 0 or (steps[i] is None and steps[j] is None):
+            latent[i, j] = latent[j, i] = corr[i, j]
+            continue
+        a, b = _single(steps[i]), _single(steps[j])
+        if a is not None and b is not None:
+            p, q = special.ndtr(-a), special.ndtr(-b)
+
+            def implied(r: float, a: float = a, b: float = b, p: float = p, q: float = q) -> float:
+                return (_both_above(a, b, r) - p * q) / np.sqrt(p * (1 - p) * q * (1 - q))
+        else:
+            series |= {k: _hermite(steps[k]) for k in (i, j) if k not in series}
+            implied = np.polynomial.Polynomial([0, *(series[i] * series[j]).mean(0)])  # type: ignore[assignment]
+        low, high = implied(-1), implied(1)
+        if not low - 1e-9 <= corr[i, j] <= high + 1e-9:
+            raise DataError(
+                f"{names[i]!r} and {names[j]!r} cannot have correlation {corr[i, j]:.3g} {where}: with their "
+                f"margins it lies between {low:.3f} and {high:.3f}. Choose a value in that range."
+            )
+        if low + 1e-9 < corr[i, j] < high - 1e-9:
+            latent[i, j] = latent[j, i] = optimize.brentq(lambda r: implied(r) - corr[i, j], -1, 1, xtol=1e-7)  # noqa: B023
+        else:
+            latent[i, j] = latent[j, i] = np.sign(corr[i, j])
+    return latent

@@ -1,0 +1,131 @@
+"""What a design needs to know of each planned endpoint."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mep.endpoints.base import Endpoint
+from mep.errors import DataError
+from mep.numerics.arrays import Array
+from mep.planning.arms import numbers_by_arm
+from mep.planning.follow_up import FollowUp
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What the event times of a design share."""
+
+    follow_up: FollowUp | None
+    frailty: Array
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The draws that a subject's event times share: the end of follow-up and the common shock."""
+
+    censoring: Array
+    shock: Array
+
+
+@dataclass(frozen=True)
+class Moments:
+    """An effect as the analysis will estimate it, with the standard deviation that each arm gives it.
+
+    ``claimed`` is what the analysis will take that to be, and ``true`` what it is.
+    """
+
+    effect: float
+    claimed: Array
+    true: Array
+
+
+class Planned(ABC):
+    """An endpoint as it is expected to turn out. Arm 0 is the treated arm, and arm 1 the control."""
+
+    name: str
+    control: float
+    treated: float
+    better: str
+
+    # The sign of the effect when the treated arm's raw outcome, or time, is the larger.
+    _rises = 1
+    _lost_df = 1.0
+
+    @property
+    def _values(self) -> Array:
+        return numbers_by_arm({"treated": self.treated, "control": self.control}, f"Each arm of {self.name!r}")
+
+    def _require(self, condition: Any, what: str) -> None:
+        if not np.all(condition):
+            raise DataError(f"{self!r} is impossible: {what}.")
+
+    @abstractmethod
+    def _endpoint(self) -> Endpoint:
+        """Give the endpoint that analyses the columns of a sample."""
+
+    @abstractmethod
+    def _variance(self, values: Array, timing: Timing) -> Array:
+        """Give n times the variance of each arm's estimated mean, proportion, rate or hazard."""
+
+    def _link(self, values: Array) -> Array:
+        """Give the scale on which the effect is a difference."""
+        return values
+
+    def _unlink(self, values: Array) -> Array:
+        return values
+
+    def _slope(self, values: Array) -> Array:
+        return np.ones(2)
+
+    def _wald(self, values: Array, sizes: Array, timing: Timing) -> tuple[float, Array]:
+        linked = self._link(values)
+        return linked[0] - linked[1], self._slope(values) * np.sqrt(self._variance(values, timing) / sizes)
+
+    def _null(self, values: Array, sizes: Array, timing: Timing) -> tuple[float, Array]:
+        """Give the effect and the arms' standard deviations behind the default p-value."""
+        return self._wald(values, sizes, timing)
+
+    def _moments(self, sizes: Array, timing: Timing, *, null: bool, known: bool) -> Moments:
+        values, view = self._values, self._null if null and not known else self._wald
+        effect, claimed = view(values, sizes, timing)
+        if known:
+            return Moments(effect, claimed, claimed)
+        # The standard error moves with the estimates, so find the spread of z itself, by the delta method.
+        spread, true = np.sqrt(self._variance(values, timing) / sizes), np.zeros(2)
+        for arm, step in enumerate(np.diag(np.minimum(values, np.abs(1 - values) + (values >= 1)) * 1e-5)):
+            up, down = (view(values + side * step, sizes, timing) for side in (1, -1))
+            change = up[0] / np.hypot(*up[1]) - down[0] / np.hypot(*down[1])
+            true[arm] = abs(change) / (2 * step[arm]) * spread[arm] * np.hypot(*claimed)
+        return Moments(effect, claimed, true)
+
+    def _scaled(self, multiple: float) -> Planned:
+        treated, control = self._link(self._values)
+        return replace(self, treated=float(self._unlink(control + multiple * (treated - control))))  # type: ignore[type-var]
+
+    @abstractmethod
+    def _steps(self, arm: int, timing: Timing) -> tuple[Array, Array] | None:
+        """Give the standardised outcome as jumps at thresholds of a latent normal; None if it is that normal.
+
+        The jumps have one row for each time of censoring that they are averaged over.
+        """
+
+    @abstractmethod
+    def _draw(self, latent: Array, arm: int, timing: Timing, shared: Shared | None) -> dict[str, Array]:
+        """Turn latent normals into the arrays of the endpoint."""
+
+    def _columns(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        """Name the arrays as the columns of a sample."""
+        return {self.name: arrays["values"]}
+
+    @property
+    def _explained(self) -> float:
+        return 0.0
+
+    @property
+    @abstractmethod
+    def _details(self) -> str:
+        """Put the other assumptions in words."""

@@ -1,0 +1,227 @@
+"""The assumptions of a design, checked: margins, correlations and missing values in each arm."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mep.covariance.joint import arm_scale
+from mep.errors import DataError, listing
+from mep.estimates import Estimates, per_endpoint, per_pair
+from mep.inference.settings import Settings
+from mep.limits import check_endpoints
+from mep.numerics.arrays import Array, correlation, diagonal, outer
+from mep.planning.arms import ARMS, by_arm, numbers_by_arm
+from mep.planning.copula import latent_correlation
+from mep.planning.follow_up import FollowUp
+from mep.planning.hazard import Hazard
+from mep.planning.kinds import Mean, Proportion
+from mep.planning.planned import Planned, Timing
+from mep.planning.power import Expected
+from mep.source import Description, Traits
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """``stated`` and ``observed`` have one K by K matrix for each arm, the treated first."""
+
+    endpoints: tuple[Planned, ...]
+    stated: Array
+    observed: Array
+    timing: Timing
+
+    def __post_init__(self) -> None:
+        for hazard in self.hazards.values():
+            if self.timing.follow_up is None:
+                raise DataError(f"{hazard.name!r} is an event time, so the design needs follow_up=mep.FollowUp(...).")
+            for arm, value, shock in zip(ARMS, hazard._values, self.timing.frailty, strict=True):
+                if not 0 <= shock <= value:
+                    raise DataError(
+                        f"The frailty in the {arm} arm, {shock:g}, must lie between 0 and the hazard of "
+                        f"{hazard.name!r}, {value:g}: it is the part of each hazard that they share."
+                    )
+        for arm, corr in zip(ARMS, self.corr, strict=True):
+            if np.abs(corr).max() > 1 + 1e-12 or np.linalg.eigvalsh(corr)[0] < -1e-9:
+                raise DataError(
+                    f"corr is no correlation matrix in the {arm} arm: its entries must lie between -1 and 1, and it "
+                    "must be positive semi-definite. Weaken the correlations that contradict each other."
+                )
+        self.latent  # noqa: B018 - solving for it checks that each pair of margins allows its correlation
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(endpoint.name for endpoint in self.endpoints)
+
+    @cached_property
+    def descriptions(self) -> tuple[Description, ...]:
+        return tuple(endpoint._endpoint()._describe() for endpoint in self.endpoints)
+
+    @cached_property
+    def hazards(self) -> dict[int, Hazard]:
+        return {k: endpoint for k, endpoint in enumerate(self.endpoints) if isinstance(endpoint, Hazard)}
+
+    def _between_hazards(self, by_frailty: bool) -> Array:
+        corr = self.stated.copy()
+        for (i, a), (j, b) in itertools.permutations(self.hazards.items(), 2) if self.timing.frailty.any() else ():
+            corr[:, i, j] = [a._correlation(b, arm, self.timing) if by_frailty else 0.0 for arm in (0, 1)]
+        return corr
+
+    @cached_property
+    def corr(self) -> Array:
+        return self._between_hazards(by_frailty=True)
+
+    @cached_property
+    def latent(self) -> list[Array]:
+        return [
+            latent_correlation(
+                [e._steps(arm, self.timing) for e in self.endpoints],
+                corr,
+                self.names,
+                f"in the {ARMS[arm]} arm",
+            )
+            for arm, corr in enumerate(self._between_hazards(by_frailty=False))
+        ]
+
+    @property
+    def traits(self) -> Traits:
+        normal = all(isinstance(endpoint, Mean) for endpoint in self.endpoints)
+        obstacles = {
+            "not every endpoint is a mean": not normal,
+            "some values are missing": (self.observed < 1).any(),
+            "the endpoints have covariates of their own": len(self.names) > 1
+            and any(e._explained for e in self.endpoints),
+        }
+        return Traits(normal, next((reason for reason, applies in obstacles.items() if applies), None))
+
+    def scaled(self, multiple: float) -> Population:
+        return replace(self, endpoints=tuple(endpoint._scaled(multiple) for endpoint in self.endpoints))
+
+    def subset(self, keep: Array) -> Population:
+        pairs = np.ix_((0, 1), keep, keep)
+        return Population(tuple(self.endpoints[k] for k in keep), self.stated[pairs], self.observed[pairs], self.timing)
+
+    def expected(self, sizes: Array, settings: Settings) -> Expected:
+        """Give the estimates that a trial of these arms is expected to yield."""
+        wald, sampling_cov = self._estimates(sizes, settings, null=False)
+        if not settings.null or self.traits.normal:
+            return Expected(wald, wald, sampling_cov)
+        return Expected(wald, *self._estimates(sizes, settings, null=True))
+
+    def _estimates(self, sizes: Array, settings: Settings, *, null: bool) -> tuple[Estimates, Array]:
+        known = settings.inference == "asymptotic"
+        counts = sizes[:, None] * diagonal(self.observed)
+        moments = [
+            e._moments(n, self.timing, null=null, known=known) for e, n in zip(self.endpoints, counts.T, strict=True)
+        ]
+        signs = np.array([description.sign for description in self.descriptions], dtype=float)
+        orientation = outer(signs * [endpoint._rises for endpoint in self.endpoints])
+        corr = self.corr * orientation
+        overlap = correlation(self.observed)
+        claimed, true = (np.array([getattr(m, part) for m in moments]).T for part in ("claimed", "true"))
+        arm_cov = outer(claimed) * corr * overlap
+        arm_df = counts - [endpoint._lost_df for endpoint in self.endpoints]
+        pooled = settings.cov_type == "pooled" and not known
+        if pooled:
+            weights = np.maximum(sizes[:, None, None] * self.observed - 1, 1e-9)
+            common = (outer(claimed * np.sqrt(counts)) * corr * weights).sum(0) / weights.sum(0)
+            arm_cov = common * overlap / outer(np.sqrt(counts))
+        benefit, size = signs * [m.effect for m in moments], 1 / (1 / counts).sum(0)
+        estimates = Estimates(benefit, arm_cov, arm_scale(arm_cov, counts, 2), arm_df, size, self.names, pooled, known)
+        return estimates, (outer(true) * corr * overlap).sum(0)
+
+    def missingness(self, arm: int) -> tuple[Array, Array]:
+        """Give thresholds and a correlation for latent normals that decide what is observed."""
+        share = np.minimum(diagonal(self.observed[arm]), 1 - 1e-15)
+        thresholds, sd = -special.ndtri(share), np.sqrt(share * (1 - share))
+        partial = outer(share < 1 - 1e-12)
+        corr = np.where(partial, (self.observed[arm] - outer(share)) / outer(sd), 0.0)
+        corr = np.where(np.abs(corr) < 1e-12, 0.0, corr)
+        steps = [(np.array([t]), np.array([[1 / s]])) for t, s in zip(thresholds, sd, strict=True)]
+        return thresholds, latent_correlation(steps, corr, self.names, "in being observed")
+
+
+def population(
+    endpoints: Sequence[Planned],
+    corr: Any,
+    observed: Any,
+    joint: Any,
+    follow_up: FollowUp | None,
+    frailty: Any,
+) -> Population:
+    """Read the arguments of a design."""
+    endpoints = (endpoints,) if isinstance(endpoints, Planned) else tuple(endpoints)
+    check_endpoints(len(endpoints))
+    if not all(isinstance(endpoint, Planned) for endpoint in endpoints):
+        raise TypeError("A design takes planned endpoints: mep.Mean, mep.Proportion, mep.Rate or mep.Hazard.")
+    names = tuple(endpoint.name for endpoint in endpoints)
+    columns = ["arm", *names, *(f"{name}_{part}" for name in names for part in ("event", "baseline"))]
+    if len(set(columns)) < len(columns) or not all(isinstance(name, str) for name in names):
+        raise DataError(f"The endpoints need distinct names, none of them 'arm', not {listing(names)}.")
+    if follow_up is not None and not isinstance(follow_up, FollowUp):
+        raise TypeError("follow_up must be a mep.FollowUp, such as mep.FollowUp(5, recruitment=3).")
+    timing = Timing(follow_up, numbers_by_arm(frailty, "frailty"))
+    stated = np.stack([_read_corr(part, names) for part in by_arm(corr, "corr")])
+    _apply_joint(stated, endpoints, joint)
+    timed = np.array([isinstance(endpoint, Hazard) for endpoint in endpoints])
+    if not timed.any() and (follow_up is not None or timing.frailty.any()):
+        raise DataError("follow_up and frailty describe event times, and the design has no mep.Hazard. Leave them out.")
+    if timing.frailty.any():
+        stated[:, outer(timed) & ~np.eye(len(names), dtype=bool)] = 0
+    if np.isnan(stated).any():
+        raise DataError("The power depends on how the endpoints correlate. Give corr=, even if it is 0.")
+    shares = np.stack([_read_observed(part, names) for part in by_arm(observed, "observed")])
+    return Population(endpoints, stated, shares, timing)
+
+
+def _read_corr(corr: Any, names: tuple[str, ...]) -> Array:
+    if np.ndim(corr) == 0:
+        return np.where(np.eye(len(names)), 1.0, np.nan if corr is None else float(corr))
+    matrix = per_pair(corr, names, "corr")
+    if not np.allclose(diagonal(matrix), 1):
+        raise DataError("corr is no correlation matrix: its diagonal must be 1. Give standard deviations as sd.")
+    return matrix
+
+
+def _apply_joint(stated: Array, endpoints: Sequence[Planned], joint: Any) -> None:
+    """Turn the chances that two events both happen into correlations."""
+    if joint is None:
+        return
+    names = [endpoint.name for endpoint in endpoints]
+    by_pair = isinstance(joint, Mapping) and not set(joint) & set(ARMS)
+    for pair, chances in (joint if by_pair else {tuple(names): joint}).items():
+        found = [names.index(name) for name in pair if name in names]
+        if len(pair) != 2 or len(set(found)) != 2 or not all(isinstance(endpoints[k], Proportion) for k in found):
+            raise DataError(f"joint takes pairs of proportions, as in {{('a', 'b'): 0.2}}, not {pair!r}.")
+        (i, j), both = found, numbers_by_arm(chances, "joint")
+        p, q = endpoints[i]._values, endpoints[j]._values
+        for arm, value, low, high in zip(ARMS, both, np.maximum(p + q - 1, 0), np.minimum(p, q), strict=True):
+            if not low - 1e-12 <= value <= high + 1e-12:
+                raise DataError(
+                    f"The joint probability of {pair!r} in the {arm} arm must lie between {low:.3g} and "
+                    f"{high:.3g}, not {value:g}."
+                )
+        stated[:, i, j] = stated[:, j, i] = (both - p * q) / np.sqrt(p * (1 - p) * q * (1 - q))
+
+
+def _read_observed(observed: Any, names: tuple[str, ...]) -> Array:
+    if np.ndim(observed) == 2:
+        matrix = per_pair(observed, names, "observed")
+    else:
+        each = per_endpoint(observed, names, "observed", scalar=True)
+        matrix = np.where(np.eye(len(names)), each, outer(each))
+    each = diagonal(matrix)
+    if ((each <= 0) | (each > 1)).any():
+        raise DataError("observed must be above 0 and at most 1: it is the share of an arm that has each endpoint.")
+    low, high = np.maximum(each + each[:, None] - 1, 0), np.minimum(each, each[:, None])
+    if ((matrix < low - 1e-12) | (matrix > high + 1e-12)).any() or np.linalg.eigvalsh(matrix - outer(each))[0] < -1e-9:
+        raise DataError(
+            "observed is impossible: the share with both of two endpoints must lie between their sum less 1 and "
+            "the smaller of them, and the pairs must agree with each other."
+        )
+    return matrix

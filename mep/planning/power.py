@@ -1,0 +1,223 @@
+"""Power and sample size, for a design and for a finished trial alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from mep.analysis import formula_pvalue, global_part
+from mep.errors import DataError, check_fraction
+from mep.estimates import Estimates
+from mep.global_tests.intersection_union import IntersectionUnion
+from mep.global_tests.linear import LinearTest
+from mep.inference.normal_theory import redraw_covariance
+from mep.inference.reference import BATCH_CELLS, evidence
+from mep.inference.settings import Settings
+from mep.limits import MAX_PLANNED_SIZE
+from mep.numerics.arrays import Array, correlation, diagonal
+from mep.numerics.linalg import root
+from mep.numerics.parallel import split, stream
+
+Size = float | Sequence[float]
+
+_DRAWS = 20_000
+_BLOCKS = 20
+
+
+class Power(float):
+    """A probability of rejecting. It is a float that also says how it was found.
+
+    Attributes
+    ----------
+    standard_error : float
+        The Monte Carlo standard error; 0 for a closed form or quadrature.
+    method : {"calculated", "simulated"}
+    """
+
+    standard_error: float
+    method: str
+
+    def __new__(cls, value: float, standard_error: float | None = None) -> Power:
+        power = super().__new__(cls, value)
+        power.standard_error = standard_error or 0.0
+        power.method = "calculated" if standard_error is None else "simulated"
+        return power
+
+
+@dataclass(frozen=True)
+class SampleSize:
+    """The smallest arms that reach a power.
+
+    Attributes
+    ----------
+    unrounded : float
+        The total at which the power is reached exactly.
+    treated, control, total : int
+        Each arm's share of that, rounded up, and their sum. One sample counts as treated.
+    power : Power
+        The power with those arms.
+    """
+
+    unrounded: float
+    total: int
+    treated: int
+    control: int
+    power: Power
+
+    def __repr__(self) -> str:
+        error = f" ± {self.power.standard_error:.4f}" * (self.power.method == "simulated")
+        return (
+            f"SampleSize(total={self.total}, treated={self.treated}, control={self.control}, "
+            f"unrounded={self.unrounded:.2f}, power={self.power:.4f}{error})"
+        )
+
+
+@dataclass
+class Expected:
+    """What the analysis is expected to see, and the true covariance of the effects that it tests."""
+
+    wald: Estimates
+    tested: Estimates
+    sampling_cov: Array
+
+
+def arm_sizes(n: Size, shares: Array) -> Array:
+    """Read a total, which need not divide evenly, or a pair of arm sizes."""
+    try:
+        given = np.asarray(n, dtype=float)
+    except (TypeError, ValueError):
+        given = np.array(np.nan)
+    sizes = given * shares if given.ndim == 0 else given
+    if sizes.shape != (2,) or not np.isfinite(sizes).all() or (sizes[shares > 0] < 2 - 1e-9).any():
+        raise ValueError(f"n must be the total, or a pair (treated, control), with 2 or more in each arm; not {n!r}.")
+    return sizes
+
+
+def power_of(expected: Expected, settings: Settings) -> Power:
+    """Give the power in closed form where there is one, and otherwise by simulating the estimates."""
+    test = settings.test
+    # Weights that invert the covariance are too noisy to be taken as fixed, unless it is known.
+    noisy = isinstance(test, LinearTest) and not test._accurate and settings.inference != "asymptotic"
+    with np.errstate(all="ignore"):
+        if (expected.tested.arm_df < 0).any() or (expected.tested.endpoint_df < 0.999).any():
+            return Power(np.nan)
+        if not noisy:
+            test = test._resampled() if settings.resamples else test
+            value = test._power(expected.tested, expected.sampling_cov, settings.alternative, settings.alpha)
+            if value is not None:
+                return Power(float(np.clip(value, 0, 1)))
+        return _simulated(expected, settings)
+
+
+def _draw(expected: Expected, size: int, rng: np.random.Generator, *, null: bool) -> tuple[Estimates, Estimates]:
+    tested, wald = expected.tested, expected.wald
+    cov = tested.cov if null else expected.sampling_cov
+    noise = rng.standard_normal((size, tested.k)) @ root(correlation(cov))
+    arm_cov = redraw_covariance(tested, size, rng)
+    redrawn = tested._redrawn(noise * np.sqrt(diagonal(cov)) + (0 if null else tested.benefit), arm_cov)
+    if wald is tested or null:
+        return redrawn, redrawn
+    stretch = wald.se / tested.se
+    return redrawn, wald._redrawn(wald.benefit + noise * wald.se, arm_cov * np.outer(stretch, stretch))
+
+
+def _simulated(expected: Expected, settings: Settings) -> Power:
+    """Draw effects and covariances from their laws: the cost does not grow with the trial."""
+    test, alternative, alpha = settings.test, settings.alternative, settings.alpha
+    joint, seed = global_part(test), settings.request.seed
+    by_formula = joint is None or (settings.has_formula(expected.tested.k) and not joint._costly)
+    scores, nulls, allowed = [], [], []
+    for batch in split(_DRAWS, 4 * BATCH_CELLS // expected.tested.k**2):
+        tested, wald = _draw(expected, len(batch), stream(seed, 0, batch.start), null=False)
+        if by_formula or joint is None:
+            scores.append(-formula_pvalue(test, tested, wald, alternative))
+            continue
+        scores.append(evidence(joint, alternative, tested)[:, 0])
+        if isinstance(test, IntersectionUnion):
+            allowed.append(test._worst(tested, wald, alternative) <= alpha)
+        # A calibrated test rejects beyond the null quantile of its statistic.
+        null = _draw(expected, len(batch), stream(seed, 1, batch.start), null=True)[0]
+        nulls.append(evidence(joint, alternative, null)[:, 0])
+    score = np.concatenate(scores)
+    if np.isnan(score).mean() > 0.5:
+        return Power(np.nan)
+    if by_formula:
+        rate = float((score >= -alpha).mean())
+        return Power(rate, math.sqrt(rate * (1 - rate) / _DRAWS))
+    score = np.where(np.concatenate(allowed), score, np.nan) if allowed else score
+    under_null = np.nan_to_num(np.concatenate(nulls), nan=np.finfo(float).max)
+
+    def rates(blocks: int) -> Array:
+        critical = np.quantile(under_null.reshape(blocks, -1), 1 - alpha, axis=1, keepdims=True)
+        return (score.reshape(blocks, -1) > critical).mean(1)
+
+    return Power(float(rates(1)[0]), float(rates(_BLOCKS).std(ddof=1) / math.sqrt(_BLOCKS)))
+
+
+def checked(power: Power) -> Power:
+    """Refuse a power that does not exist."""
+    if np.isnan(power):
+        raise DataError(
+            "The test cannot be run on so few subjects, or on endpoints whose covariance is singular, so it has "
+            "no power to report. Raise n, or choose a test that needs no inverse, such as 'wei-lachin'."
+        )
+    return power
+
+
+def check_target(power: float, alpha: float) -> float:
+    """Check a power to be reached."""
+    if check_fraction("power", power) <= alpha:
+        raise ValueError(f"power must be above alpha, {alpha:g}, which a test reaches with no effect at all.")
+    return power
+
+
+def solve_size(power_at: Callable[[Array], Power], shares: Array, target: float) -> SampleSize:
+    """Find the total at which the power is reached, and round the arms up."""
+
+    @cache
+    def at(treated: float, control: float) -> Power:
+        return power_at(np.array([treated, control]))
+
+    def shortfall(total: float) -> float:
+        return float(np.nan_to_num(at(*(total * shares)))) - target
+
+    least = 2 / shares[shares > 0].min()
+    low = high = max(100.0, least)
+    while shortfall(high) < 0:
+        if high >= MAX_PLANNED_SIZE:
+            raise DataError(
+                f"No sample size reaches power {target:g}: with {high:.0e} subjects it is "
+                f"{checked(at(*(high * shares))):.3f}. Check that the effects are not zero, and that they "
+                "point in the direction of the alternative."
+            )
+        low, high = high, min(high * 4, MAX_PLANNED_SIZE)
+    while low > least and shortfall(low) >= 0:
+        low, high = max(low / 4, least), low
+    noisy = at(*(high * shares)).method == "simulated"
+    tolerance: dict[str, Any] = {"xtol": 0.2, "rtol": 5e-4} if noisy else {"xtol": 1e-7}
+    unrounded = low if shortfall(low) >= 0 else optimize.brentq(shortfall, low, high, **tolerance)
+    # Walk along the allocation, one rounded pair of arms at a time: a simulated curve is not quite monotone.
+    step = 0.5 / shares.max() if unrounded < 1e5 else unrounded * 1e-5
+
+    def arms(total: float) -> Array:
+        return np.ceil(total * shares - 1e-7)
+
+    total = unrounded
+    while not at(*arms(total)) >= target:
+        total += step
+    while noisy and total - step >= least and at(*arms(total - step)) >= target:
+        total -= step
+    treated, control = map(int, arms(total))
+    return SampleSize(
+        float(min(unrounded, total) if noisy else unrounded),
+        treated + control,
+        treated,
+        control,
+        at(treated, control),
+    )

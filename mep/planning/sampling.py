@@ -1,0 +1,106 @@
+"""Random trials from a design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mep.covariance.layout import Layout
+from mep.errors import DataError
+from mep.estimators.basis import Basis
+from mep.numerics.arrays import Array, diagonal
+from mep.numerics.linalg import root
+from mep.planning.arms import ARMS
+from mep.planning.planned import Shared
+from mep.planning.population import Population
+from mep.trial import Trial
+
+
+def _factor(latent: Array, what: str) -> Array:
+    if np.linalg.eigvalsh(latent)[0] < -1e-3:
+        raise DataError(
+            f"Each pair of endpoints can have its {what}, but no normal copula gives them all at once, so trials "
+            "cannot be drawn. Use less extreme values."
+        )
+    factor = root(latent).T
+    return factor / np.linalg.norm(factor, axis=1, keepdims=True)
+
+
+@dataclass
+class Draws:
+    """A batch of trials: each endpoint's arrays, of shape (trials, subjects), with the treated first."""
+
+    population: Population
+    treatment: Array
+    arrays: list[dict[str, Array]]
+    observed: list[Array]
+
+    def trial(self, which: int | slice = slice(None)) -> Trial:
+        """Give the batch, or one trial of it, ready for analysis."""
+        n = len(self.treatment)
+        plain, outcomes = Basis.intercept(n), []
+        for planned, arrays, observed in zip(self.population.endpoints, self.arrays, self.observed, strict=True):
+            own, basis = {name: values[which] for name, values in arrays.items()}, plain
+            if "baseline" in own:
+                basis = Basis(np.stack(np.broadcast_arrays(1.0, own["baseline"]), axis=-2) / np.sqrt(n))
+            outcomes.append(
+                planned._endpoint()._outcome(own, observed if observed.ndim == 1 else observed[which], basis)
+            )
+        return Trial(outcomes, self.population.descriptions, Layout(self.treatment, ARMS))
+
+    def frame(self) -> pd.DataFrame:
+        """Give the first trial as a data frame."""
+        columns = {"arm": pd.Categorical.from_codes(self.treatment.astype(int), ARMS[::-1])}
+        for planned, arrays, observed in zip(self.population.endpoints, self.arrays, self.observed, strict=True):
+            for name, values in planned._columns(arrays).items():
+                columns[name] = np.where(observed, values, np.nan)[0]
+            if "baseline" in arrays:
+                columns[f"{planned.name}_baseline"] = arrays["baseline"][0]
+        return pd.DataFrame(columns)
+
+
+class Sampler:
+    """Draws outcomes through a normal copula, and missing values independently of them."""
+
+    def __init__(self, population: Population, sizes: tuple[int, int]) -> None:
+        self.population, self.sizes = population, sizes
+        self._factors = [_factor(latent, "correlation") for latent in population.latent]
+        self._complete = (diagonal(population.observed) == 1).all(0)
+        self._missing = [
+            (thresholds[:, None], _factor(latent, "observed share"))
+            for thresholds, latent in (() if self._complete.all() else map(population.missingness, (0, 1)))
+        ]
+
+    def draw(self, trials: int, rng: np.random.Generator) -> Draws:
+        treated, control = (self._arm(arm, trials, rng) for arm in (0, 1))
+        arrays = [{name: np.hstack([a[name], b[name]]) for name in a} for a, b in zip(treated, control, strict=True)]
+        observed = [np.ones(sum(self.sizes), dtype=bool)] * len(arrays)
+        if self._missing:
+            seen = [
+                factor @ rng.standard_normal((trials, len(arrays), n)) > thresholds
+                for n, (thresholds, factor) in zip(self.sizes, self._missing, strict=True)
+            ]
+            for k in np.flatnonzero(~self._complete):
+                observed[k] = np.hstack([arm[:, k] for arm in seen])
+        return Draws(self.population, np.repeat([1.0, 0.0], self.sizes), arrays, observed)
+
+    def _arm(self, arm: int, trials: int, rng: np.random.Generator) -> list[dict[str, Array]]:
+        endpoints, timing = self.population.endpoints, self.population.timing
+        shape = trials, self.sizes[arm]
+
+        def normals(factor: Array) -> Array:
+            return (factor @ rng.standard_normal((len(endpoints), trials * shape[1]))).reshape(-1, *shape)
+
+        latent, shared = normals(self._factors[arm]), None
+        if timing.follow_up is not None:
+            shock = rng.standard_exponential(shape) / max(timing.frailty[arm], 1e-300)
+            shared = Shared(timing.follow_up._censoring(arm, shape, rng), shock)
+        baselines = normals(self._factors[arm]) if any(endpoint._explained for endpoint in endpoints) else latent
+        drawn = []
+        for endpoint, z, baseline in zip(endpoints, latent, baselines, strict=True):
+            if share := endpoint._explained:
+                z = np.sqrt(share) * baseline + np.sqrt(1 - share) * z
+            drawn.append(endpoint._draw(z, arm, timing, shared) | ({"baseline": baseline} if share else {}))
+        return drawn

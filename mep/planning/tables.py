@@ -1,0 +1,107 @@
+"""Comparisons of tests, sizes, effects and endpoints, as data frames."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mep.errors import DataError, Doubt, announce
+from mep.global_tests.labels import Tests, labelled
+from mep.inference.settings import Request, request
+from mep.planning.plan import Plan
+from mep.planning.power import Power, Size, arm_sizes
+
+CLOSED_FORM = ("wei-lachin", "obrien-ols", "hotelling", "bonferroni", "max-t", "co-primary")
+
+
+def requests(plan: Plan, tests: Tests | None, options: Mapping[str, Any]) -> dict[str, Request]:
+    """Give each test the options; one without a direction stays two-sided."""
+    common = request(**options)
+    options = {**options, "rng": common.seed}
+    if tests is None and plan.ratio != 1 and common.inference != "exact":  # unequal arms should not be pooled unasked
+        options["cov_type"] = common.cov_type or ("HC2" if plan.population.traits.normal else None)
+    return {
+        label: request(
+            test,
+            **{
+                **options,
+                "alternative": common.alternative if common.alternative in test._alternatives else None,
+            },
+        )
+        for label, test in labelled(CLOSED_FORM if tests is None else tests).items()
+    }
+
+
+def _side_by_side(cases: Mapping[str, tuple[Plan, Request]], n: Size | None, target: float, name: str) -> pd.DataFrame:
+    rows = {}
+    for label, (plan, asked) in cases.items():
+        row: dict[str, Any] = {"alternative": asked.alternative or asked.test._alternatives[0]}
+        row |= dict.fromkeys(["power", "standard_error"] * (n is not None) + ["total", "unrounded"], np.nan)
+        try:
+            if n is not None:
+                power = plan.power(n, asked)
+                row |= {"power": float(power), "standard_error": power.standard_error}
+            size = plan.sample_size(target, asked)
+            row |= {"total": size.total, "unrounded": size.unrounded, "note": ""}
+        except DataError as error:
+            row["note"] = str(error)
+        rows[label] = row
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis(name).astype({"total": "Int64"})
+    frame.insert(frame.shape[1] - 1, "relative_efficiency", frame["unrounded"].iloc[0] / frame["unrounded"])
+    return frame
+
+
+def compare(plan: Plan, n: Size | None, tests: Tests | None, target: float, options: Mapping[str, Any]) -> pd.DataFrame:
+    """Give a row for each test."""
+    return _side_by_side(
+        {label: (plan, asked) for label, asked in requests(plan, tests, options).items()}, n, target, "test"
+    )
+
+
+def leave_one_out(plan: Plan, n: Size | None, asked: Request, target: float) -> pd.DataFrame:
+    """Give a row for all endpoints, and one without each."""
+    names = plan.population.names
+    if len(names) < 2:
+        raise DataError("The design has one endpoint, so none can be left out.")
+    cases = {"(none)": (plan, asked)} | {name: (plan.without(k), asked) for k, name in enumerate(names)}
+    return _side_by_side(cases, n, target, "left_out")
+
+
+def power_curve(
+    plan: Plan, n: Any, tests: Tests | None, multiples: Sequence[float] | None, options: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Give a column for each test, over sizes or over multiples of the effects."""
+    asked = requests(plan, tests, options)
+    if multiples is not None:
+        arm_sizes(n, plan.shares)
+        index, cases = (
+            pd.Index(multiples, name="multiple"),
+            [(plan.scaled(multiple), n) for multiple in multiples],
+        )
+    else:
+        if n is None:
+            largest = plan.sample_size(0.99, next(iter(asked.values()))).total
+            n = np.unique(
+                np.ceil(
+                    np.linspace(max(largest / 20, 4 / plan.shares.min()), max(largest, 8 / plan.shares.min()), 20)
+                ).astype(int)
+            )
+        index = pd.Index(np.atleast_1d(n), name="n")
+        cases = [(plan, total) for total in index]
+    doubts = []
+
+    def power(label: str, case: Plan, size: Size) -> Power:
+        try:
+            return case.power(size, asked[label])
+        except DataError as error:
+            doubts.append(Doubt(f"The curve of {label!r} has gaps. {error}"))
+            return Power(np.nan)
+
+    powers = {label: [power(label, *case) for case in cases] for label in asked}
+    announce(doubts)
+    frame = pd.DataFrame({label: list(map(float, column)) for label, column in powers.items()}, index=index)
+    frame.attrs["standard_error"] = {label: [p.standard_error for p in column] for label, column in powers.items()}
+    return frame.rename_axis(columns="test")

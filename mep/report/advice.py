@@ -1,0 +1,119 @@
+"""Notes that a look at the fitted data suggests."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mep.analysis import Analysis
+from mep.errors import listing
+from mep.estimators.projection import Allocation
+from mep.estimators.skewness import imbalance, skewness
+from mep.global_tests.linear import LinearTest
+from mep.report.frames import nobs
+from mep.trial import Trial
+
+# Where docs/validation.md finds that approximate p-values start to fail.
+_FEW_EVENTS = 5
+_SMALL_ARM = 10
+_SKEW = 0.06
+_ASYMPTOTIC_ARM = 50
+_ROWS_PER_COLUMN = 5
+_SUBJECTS_PER_ENDPOINT = 5
+
+
+def notes(analysis: Analysis) -> list[str]:
+    """Give all the notes of an analysis."""
+    found = [*analysis.source.notes, *analysis.notes, *_negative_correlations(analysis)]
+    if isinstance(trial := analysis.source, Trial):
+        if not all(outcome.observed.all() for outcome in trial.outcomes):
+            found.append(
+                f"Each endpoint uses every {trial.unit} that has it. That is valid if, given the arm and the "
+                "covariates, being missing is unrelated to the outcome."
+            )
+        changed = np.abs(analysis.tested.z - analysis.wald.z) > 1e-9
+        if changed.any():
+            found.append(
+                f"For {listing(np.array(trial.names)[changed])}, p-values use a variance that holds better under "
+                "no effect than the one behind the intervals, so the two can disagree near the boundary."
+            )
+        if weaknesses := _weaknesses(analysis, trial):
+            found.append(f"The p-values may be too small, because {' and '.join(weaknesses)}. {_cure(trial)}")
+    return [str(note) for note in dict.fromkeys(found)]
+
+
+def _cure(trial: Trial) -> str:
+    if trial.layout.one_sample:
+        return "With symmetric differences, inference='permutation' is exact; with skewed ones, transform them."
+    return "Check them with inference='permutation', which is exact when the treatment changes nothing."
+
+
+def _negative_correlations(analysis: Analysis) -> list[str]:
+    corr, names = analysis.wald.corr, analysis.source.names
+    rows, columns = np.triu_indices(len(names), 1)
+    values = corr[rows, columns]
+    beyond_noise = max(0.1, min(2 / np.sqrt(nobs(analysis) or 100), 0.5))
+    worst = [i for i in np.argsort(values) if values[i] < -beyond_noise]
+    if not worst or not analysis.test.directional:
+        return []
+    pairs = "; ".join(f"{names[rows[i]]!r} and {names[columns[i]]!r} ({values[i]:.2f})" for i in worst[:3])
+    more = f"; and {len(worst) - 3} more pairs" * (len(worst) > 3)
+    return [
+        f"Once oriented so that positive is good, some endpoints correlate negatively: {pairs}{more}. Check better=."
+    ]
+
+
+def _weaknesses(analysis: Analysis, trial: Trial) -> list[str]:
+    settings, layout, test = analysis.settings, trial.layout, analysis.test
+    if settings.inference == "permutation":
+        return []
+    members = layout.members(layout.treatment)[: len(trial.arms)]
+    smallest, found = min(np.diag(counts).min() for counts in trial.counts), []
+    events = [(name, outcome.events()) for name, outcome in zip(trial.names, trial.outcomes, strict=True)]
+    rare = [
+        name
+        for name, marks in events
+        if marks is not None and min((marks & arm).sum() for arm in members) < _FEW_EVENTS
+    ]
+    if rare:
+        found.append(f"an arm has fewer than {_FEW_EVENTS} events (or non-events) on {listing(rare, 3)}")
+    if layout.clusters is None and abs(_skew_of_sum(trial)) > _SKEW:
+        found.append("the outcomes are skewed" + " and the arms differ in size" * (not layout.one_sample))
+    if settings.inference == "exact":
+        return found
+    if settings.inference == "asymptotic" and smallest < _ASYMPTOTIC_ARM:
+        found.append(f"inference is asymptotic with only {smallest} {trial.unit}s in an arm")
+    elif not analysis.tested.pooled and layout.clusters is None:
+        if smallest < _SMALL_ARM:
+            found.append(f"an endpoint has only {smallest} subjects in an arm")
+        elif (
+            not isinstance(test, LinearTest) and test.normal_theory and smallest < _SUBJECTS_PER_ENDPOINT * len(events)
+        ):
+            found.append("the covariance of so many endpoints is poorly estimated")
+    elif layout.clusters is not None and not isinstance(test, LinearTest) and smallest < _SMALL_ARM:
+        found.append(f"an arm has only {smallest} clusters")
+    for name, outcome in zip(trial.names, trial.outcomes, strict=True):
+        marks, columns = outcome.events(), len(outcome.basis.rows)
+        information = (outcome.observed if marks is None else marks).sum()
+        if not outcome.least_squares and columns > 2 and information < _ROWS_PER_COLUMN * columns:
+            found.append(f"{name!r} has many covariates for its size")
+            break
+    return found
+
+
+def _skew_of_sum(trial: Trial) -> float:
+    """Estimate the skewness of the summed z statistics, over the endpoints that have no guard against it."""
+    layout, allocation = trial.layout, Allocation(trial.layout.treatment)
+    total, alone = np.zeros(len(layout.treatment)), [0.0]
+    for outcome, sign in zip(trial.outcomes, trial.signs, strict=True):
+        if not outcome.has_guard:
+            with np.errstate(all="ignore"):
+                residual = outcome.fit(allocation).residual
+            total += sign * residual / np.sqrt(residual @ residual)
+            alone.append(float(skewness(residual, outcome.observed.sum())))
+    if len(alone) == 1 or not total.any():
+        return 0.0
+    assert trial.arm_sizes is not None
+    skew = max(abs(float(skewness(total, len(total)))), float(np.abs(alone[1:]).mean()))
+    # A sample's skewness is noisy, so count only what is beyond its standard error.
+    skew = max(skew - np.sqrt(6 / len(total)), 0)
+    return skew * float(len(total) ** -0.5 if layout.one_sample else imbalance(*trial.arm_sizes))

@@ -1,0 +1,168 @@
+"""The summary and the report of a design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mep.errors import counted
+from mep.global_tests.labels import Tests, labelled
+from mep.inference.settings import Request
+from mep.numerics.arrays import Array, diagonal, outer
+from mep.planning import tables
+from mep.planning.plan import Plan
+from mep.report import page, plots
+from mep.report.document import Document, Grid
+from mep.report.references import cite
+from mep.report.words import sidedness
+
+
+def _by_arm(values: Any, form: str = "g") -> str:
+    treated, control = (format(value, form) for value in values)
+    return treated if treated == control else f"{treated} treated, {control} control"
+
+
+def _oriented(plan: Plan) -> Array:
+    population = plan.population
+    signs = [
+        d.sign * endpoint._rises for d, endpoint in zip(population.descriptions, population.endpoints, strict=True)
+    ]
+    return population.corr * outer(np.array(signs, dtype=float))
+
+
+def design_document(plan: Plan) -> Document:
+    """List the assumptions."""
+    population, timing = plan.population, plan.population.timing
+    k = len(population.names)
+    facts, notes = [("Allocation", f"{plan.ratio:g} treated for each control")], []
+    if k > 1:
+        pairs = population.corr[:, np.tri(k, k, -1, dtype=bool)]
+        ranges = [f"{arm.min():.3g}" + f" to {arm.max():.3g}" * bool(np.ptp(arm) > 1e-9) for arm in pairs]
+        facts.append(("Correlation", _by_arm(ranges, "s")))
+        if (_oriented(plan) < -1e-9).any():
+            notes.append(
+                "Once oriented so that positive is good, some endpoints correlate negatively, which raises the power. "
+                "corr is for the outcomes as they are measured: check its signs against better."
+            )
+    if (follow_up := timing.follow_up) is not None:
+        entry = f", with entry over the first {follow_up.recruitment:g}" * bool(follow_up.recruitment)
+        shape = f" (shape {follow_up.shape:g})" * bool(follow_up.shape)
+        facts.append(
+            (
+                "Follow-up",
+                f"duration {follow_up.duration:g}{entry}{shape}; hazard of loss {_by_arm(follow_up._loss)}",
+            )
+        )
+        facts += [("Frailty", _by_arm(timing.frailty))] * bool(timing.frailty.any())
+    rows = [
+        [
+            e.name,
+            type(e).__name__.lower(),
+            e.better,
+            f"{e.treated:.5g}",
+            f"{e.control:.5g}",
+            _by_arm(seen, ".0%"),
+            e._details,
+        ]
+        for e, seen in zip(population.endpoints, diagonal(population.observed).T, strict=True)
+    ]
+    header = ["Endpoint", "Planned", "Better", "Treated", "Control", "Observed", "Details"]
+    return Document(
+        f"Design with {counted(k, 'endpoint')}",
+        facts,
+        "",
+        [Grid("Assumptions", header, rows, "lllrrrl")],
+        notes,
+    )
+
+
+def _comparison(title: str, first: str, frame: pd.DataFrame, target: float, notes: list[str]) -> Grid:
+    def text(value: Any, form: str) -> str:
+        return "none" if pd.isna(value) else format(value, form)
+
+    rows = []
+    for label, row in frame.iterrows():
+        power = text(row["power"], ".3f") + f" ± {row['standard_error']:.3f}" * bool(row["standard_error"] > 0)
+        rows.append(
+            [
+                str(label),
+                sidedness(row["alternative"]),
+                power,
+                text(row["total"], ","),
+                text(row["relative_efficiency"], ".2f"),
+            ]
+        )
+        notes += [f"{label}: {row['note']}"] * bool(row["note"])
+    return Grid(title, [first, "Sides", "Power", f"Total for {target:.0%}", "Relative efficiency"], rows, "llrrr")
+
+
+def design_section(
+    plan: Plan, asked: Request, target: float, tests: Tests | None, options: Mapping[str, Any]
+) -> page.Section:
+    """Report the size for one test, beside the others."""
+    document, population = design_document(plan), plan.population
+    size, settings = plan.sample_size(target, asked), plan.settings(asked, plan.shares)
+    error = f" (Monte Carlo error {size.power.standard_error:.3f})" * (size.power.method == "simulated")
+    goal = "a difference" if settings.alternative == "two-sided" or not asked.test.holds_level else settings.alternative
+    document.conclusion = (
+        f"If the assumptions below hold, {size.total:,} subjects ({size.treated:,} treated and {size.control:,} controls) "
+        f"give a power of {size.power:.1%}{error} to show {goal}, {sidedness(settings.alternative)} at level {asked.alpha:g}."
+    )
+    document.facts.insert(0, ("Test", asked.test._heading))
+    document.notes += settings.notes
+    others = labelled(tables.CLOSED_FORM if tests is None else tests)
+    if tests is None and plan.ratio != 1:  # these pool by default, which unequal arms make doubtful
+        others = {label: test for label, test in others.items() if not test.normal_theory}
+    chosen = {asked.test.name: asked.test} | {
+        label + " (other)" * (label == asked.test.name): test
+        for label, test in others.items()
+        if repr(test) != repr(asked.test)
+    }
+    arms = size.treated, size.control
+    frame = tables.compare(plan, arms, chosen, target, options)
+    document.grids.append(
+        _comparison(f"Tests side by side, with {size.total:,} subjects", "Test", frame, target, document.notes)
+    )
+    section = page.Section(document)
+    if len(population.names) > 1:
+        frame = tables.leave_one_out(plan, arms, asked, target)
+        document.grids.append(_comparison("Leaving out one endpoint", "Left out", frame, target, document.notes))
+        corr = np.tensordot(plan.shares, _oriented(plan), 1)
+        ax = plots.correlation(population.names, corr, page.DETACHED, "Planned correlation")
+        section.appendix.append(
+            (
+                "The correlation of the endpoints, each signed as benefit, averaged over the arms.",
+                page.embedded(ax),
+            )
+        )
+    least = max(
+        size.total / 8,
+        (len(population.names) + 4) / (plan.shares.min() * diagonal(population.observed).min()),
+    )
+    curves = tables.power_curve(plan, np.linspace(least, 2 * max(size.total, least), 16), chosen, None, options)
+    section.figures.append(
+        (
+            "Power by test; the line marks the target.",
+            page.embedded(plots.power_curves(curves, page.DETACHED, target)),
+        )
+    )
+    section.cited = list(
+        dict.fromkeys([*asked.test._references, "lachin", *["lachin-foulkes"] * bool(population.hazards)])
+    )
+    how = "simulation" if size.power.method == "simulated" else "a closed form or quadrature"
+    analysis = (
+        "a known covariance"
+        if settings.inference == "asymptotic"
+        else f"{settings.inference} inference and the {settings.cov_type} covariance"
+    )
+    section.methods = (
+        f"The global test is: {asked.test._heading}. Its power was found by {how}, for {analysis}, from the joint "
+        f"covariance that the assumptions imply ({'; '.join(map(cite, section.cited))}). Missing values were taken "
+        "to be unrelated to the outcomes"
+        + ", and hazards to be constant" * bool(population.hazards)
+        + ". Each arm was rounded up."
+    )
+    return section

@@ -1,0 +1,63 @@
+"""A summary before it is given a format, and how numbers are written in it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Grid:
+    """A table of text. ``align`` has an "l" or an "r" for each column."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    align: str
+
+
+@dataclass
+class Document:
+    """Plain text only: each format escapes it in its own way."""
+
+    title: str
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    conclusion: str = ""
+    grids: list[Grid] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def figures(*values: float, scale: float | None = None) -> list[str]:
+    """Write numbers with the same decimals: three digits of the largest, or two of ``scale`` if that is finer."""
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)
+    if largest == 0:
+        return [f"{value + 0.0:g}" for value in values]
+    decimals = 2 - math.floor(math.log10(largest))
+    if scale:
+        decimals = min(max(decimals, 1 - math.floor(math.log10(scale))), decimals + 4)
+    if not 1e-4 <= largest < 1e7:
+        return [f"{value:.{decimals + math.floor(math.log10(largest))}e}" for value in values]
+    return [f"{round(value, max(decimals, 0)) + 0.0:.{max(decimals, 0)}f}" for value in values]
+
+
+def p_text(pvalue: float, alpha: float | None = None) -> str:
+    """Write a p-value, with more digits where rounding would put it on the wrong side of alpha."""
+    if pvalue < 1e-4:
+        return "<0.0001" if alpha is None or alpha >= 1e-4 else f"{pvalue:.2e}"
+    digits = 4
+    while alpha is not None and digits < 10 and (round(pvalue, digits) <= alpha) != (pvalue <= alpha):
+        digits += 1
+    return f"{pvalue:.{digits}f}"
+
+
+def p_phrase(pvalue: float, alpha: float) -> str:
+    """Write "p = 0.0123" or "p < 0.0001"."""
+    text = p_text(pvalue, alpha)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
+def joined(items: Iterable[object]) -> str:
+    """Write "a, b and c"."""
+    words = [str(item) for item in items]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

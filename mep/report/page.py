@@ -1,0 +1,105 @@
+"""Reports: one self-contained HTML file."""
+
+from __future__ import annotations
+
+import base64
+import io
+import os
+import platform
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib import metadata, resources
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mep._version import __version__
+from mep.analysis import Analysis
+from mep.errors import optional_import
+from mep.report import plots, words
+from mep.report.analyses import Member, analysis_document
+from mep.report.document import Document, Grid
+from mep.report.markup import html_grid
+from mep.report.references import bibliography
+from mep.trial import Trial
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+DETACHED = plots.Canvas(detached=True)
+
+
+@dataclass
+class Section:
+    """A document with its figures, each a caption and a data address, and its methods."""
+
+    document: Document
+    heading: str = ""
+    figures: list[tuple[str, str]] = field(default_factory=list)
+    appendix: list[tuple[str, str]] = field(default_factory=list)
+    methods: str = ""
+    cited: list[str] = field(default_factory=list)
+
+
+def embedded(ax: Axes) -> str:
+    """Turn a plot into an address that holds it."""
+    buffer = io.BytesIO()
+    # Text stays text, which the browser can draw in scripts that matplotlib's font lacks.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "mep"}
+    with optional_import("matplotlib", "report").rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        ax.figure.savefig(buffer, format="svg", metadata={"Date": None})  # type: ignore[union-attr]
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def analysis_section(analysis: Analysis, heading: str = "") -> Section:
+    """Report one analysis."""
+    source, document = analysis.source, analysis_document(analysis)
+    section = Section(document, heading, [], [], *words.methods(analysis))
+    caption = "Each endpoint's effect, turned so that benefit lies to the right, and the global result."
+    section.figures.append((caption, embedded(plots.forest([Member("", analysis)], DETACHED))))
+    if isinstance(source, Trial):
+        document.grids.append(_counts(source))
+        if not all(outcome.observed.all() for outcome in source.outcomes):
+            section.appendix.append(
+                ("How much of each endpoint was observed.", embedded(plots.missingness(source, DETACHED)))
+            )
+    if len(source.names) > 1:
+        ax = plots.correlation(source.names, analysis.wald.corr, DETACHED, "Correlation of the benefits")
+        section.appendix.append(("The correlation of the estimated effects, each signed as benefit.", embedded(ax)))
+    return section
+
+
+def _counts(trial: Trial) -> Grid:
+    layout, rows = trial.layout, []
+    complete = np.logical_and.reduce([layout.per_unit(outcome.observed) > 0 for outcome in trial.outcomes])
+    for arm, members in zip(trial.arms, layout.members(layout.treatment), strict=False):
+        present = layout.per_unit(members) > 0
+        rows.append([str(arm), *(str(int(n.sum())) for n in (present, present & complete, present & ~complete))])
+    return Grid(
+        f"{trial.unit.capitalize()}s analysed",
+        ["Arm", "Analysed", "With every endpoint", "With only some"],
+        rows,
+        "lrrr",
+    )
+
+
+def write(path: str | os.PathLike[str], title: str, sections: Sequence[Section], seed: int) -> Path:
+    """Render the sections and save them."""
+    jinja2 = optional_import("jinja2", "report")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(
+        resources.files("mep.report").joinpath("page.html").read_text(encoding="utf-8")
+    )
+    versions = {"mep": __version__, "Python": platform.python_version()}
+    versions |= {
+        name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "patsy", "statsmodels", "matplotlib")
+    }
+    references = bibliography([key for section in sections for key in section.cited])
+    text = template.render(
+        title=title, sections=sections, table=html_grid, references=references, versions=versions, seed=seed
+    )
+    target = Path(path).expanduser()
+    target.write_text(text, encoding="utf-8")
+    return target

@@ -1,0 +1,189 @@
+"""Plots, on matplotlib. Labels are never read as mathematics."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mep.analysis import Analysis
+from mep.errors import DataError, optional_import
+from mep.global_tests.linear import LinearTest
+from mep.report import frames, words
+from mep.report.analyses import Member, interval_texts
+from mep.report.plain import wrap
+from mep.trial import Trial
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BLUE, _ORANGE, _GREY = "#1f5f99", "#c8641e", "#666666"
+_PLAIN: dict[str, Any] = {"parse_math": False}
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """Where to draw: on the user's axes, in a new pyplot figure, or in a figure that pyplot never sees."""
+
+    ax: Axes | None = None
+    detached: bool = False
+
+    def axes(self, width: float, height: float) -> Axes:
+        if self.ax is not None:
+            return self.ax
+        if self.detached:
+            return (
+                optional_import("matplotlib.figure", "report").Figure((width, height), layout="constrained").subplots()
+            )
+        return optional_import("matplotlib.pyplot", "report").subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def _label(text: object, room: int = 30, most: int = 3) -> str:
+    """Wrap a name; if it is still too long, keep both ends, since names often differ at the last."""
+    text = str(text)
+    lines = wrap(text, room)
+    if len(lines) > most:
+        lines = (
+            [*lines[: most - 1], "…" + text[-(room - 1) :]]
+            if most > 1
+            else [f"{text[: room // 2]}…{text[1 - room // 2 :]}"]
+        )
+    return "\n".join(lines)
+
+
+@dataclass
+class _Row:
+    label: str
+    text: str = ""
+    values: Sequence[float] = ()
+    bold: bool = False
+
+
+def _forest_rows(analysis: Analysis) -> list[_Row]:
+    wald, alpha, test = analysis.wald, analysis.settings.alpha, analysis.test
+    rows, half = [], analysis.half_widths(alpha)
+    for k, (name, row) in enumerate(frames.endpoint_frame(analysis, alpha).iterrows()):
+        values = (wald.benefit[k] + half[k] * np.array([0, -1, 1])) / wald.scale[k]
+        rows.append(_Row(_label(name), f"{row['effect']} {' '.join(interval_texts(row))}", values))
+    overall = _Row(_label(f"Global test: {test.name}"), words.decisive_pvalue(analysis)[1], bold=True)
+    mean = frames.mean_effect(analysis, alpha)
+    if mean is not None and isinstance(test, LinearTest):
+        weights = test._weights(wald)
+        if (in_scales := weights @ wald.scale) > 0:
+            overall.values = mean[["estimate", "lower", "upper"]].to_numpy() * (
+                weights.sum() / in_scales if test._raw else 1
+            )
+    return [*rows, overall]
+
+
+def forest(members: Sequence[Member], canvas: Canvas) -> Axes:
+    """Draw each endpoint's benefit in standard deviations, with the global result beneath."""
+    fitted = [member.analysis for member in members if member.analysis is not None]
+    if not fitted:
+        raise DataError("No comparison could be fitted, so there is nothing to plot. See the errors in to_frame().")
+    rows = []
+    for member in members:
+        rows += [_Row(_label(member.label), "" if member.analysis else "not fitted", bold=True)] * bool(member.label)
+        rows += [] if member.analysis is None else _forest_rows(member.analysis)
+    heights = np.array([0.7 + 0.55 * (row.label.count("\n") + 1) for row in rows])
+    y = np.cumsum(heights) - heights / 2
+    ax = canvas.axes(9, 1.0 + 0.26 * heights.sum())
+    for row, at, height in zip(rows, y, heights, strict=True):
+        if row.bold and (row.text or at > y[0]):
+            ax.axhline(at - height / 2, color="#cccccc", linewidth=0.8)
+        if len(row.values) and row.bold:
+            centre, low, high = row.values
+            ax.fill([low, centre, high, centre], [at, at - 0.3, at, at + 0.3], color=_ORANGE, zorder=3)
+        elif len(row.values):
+            ax.plot(row.values[1:], [at, at], color=_BLUE)
+            ax.plot(row.values[0], at, "s", color=_BLUE, markersize=5)
+    ax.axvline(0, color=_GREY, linewidth=1)
+    ax.set_ylim(heights.sum(), 0)
+    right = ax.secondary_yaxis("right")
+    for side, labels in ((ax, [row.label for row in rows]), (right, [row.text for row in rows])):
+        side.set_yticks(y, labels, fontsize=9, **_PLAIN)
+        side.tick_params(axis="y", length=0)
+        for label, row in zip(side.get_yticklabels(), rows, strict=True):
+            label.set_fontweight("bold" if row.bold else "normal")
+    right.spines["right"].set_visible(False)
+    ax.spines[["left", "right", "top"]].set_visible(False)
+    first = fitted[0]
+    level = f"{100 * (1 - first.settings.alpha):g}% intervals"
+    ax.set_xlabel(f"Benefit in {frames.scale_name(first)}, {level}\n← worse | better →", fontsize=9)
+    treated, control = words.arm_names(first)
+    title = f"Against {control}" if len({str(a.source.arms) for a in fitted}) > 1 else f"{treated} against {control}"
+    ax.set_title(_label(title, 60, 2), fontsize=10, **_PLAIN)
+    return ax
+
+
+def correlation(names: Sequence[str], corr: np.ndarray, canvas: Canvas, title: str) -> Axes:
+    """Draw a correlation matrix; the columns are numbered like the rows, so that long names fit."""
+    k = len(names)
+    side = min(max(0.36 * k, 2.2), 14)
+    ax = canvas.axes(side + 3.6, side + 0.8)
+    image = ax.imshow(corr, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
+    size = 9 if k <= 10 else 7 if k <= 40 else 280 / k
+    ax.set_yticks(
+        range(k), [f"{_label(name, 32, 2)}  {i + 1}" for i, name in enumerate(names)], fontsize=size, **_PLAIN
+    )
+    ax.set_xticks(range(k), [str(i + 1) for i in range(k)], fontsize=size)
+    for (i, j), value in np.ndenumerate(corr) if k <= 20 else ():
+        text = f"{round(value, 2) + 0:.2f}".replace("0.", ".") if i != j else "1"
+        ax.text(
+            j,
+            i,
+            text,
+            ha="center",
+            va="center",
+            fontsize=size - (k > 10),
+            color="white" if abs(value) > 0.6 else "black",
+        )
+    ax.figure.colorbar(image, ax=ax, fraction=0.05)
+    ax.set_title(title, fontsize=10)
+    return ax
+
+
+def missingness(trial: Trial, canvas: Canvas) -> Axes:
+    """Draw the share of each arm that has each endpoint."""
+    layout, k = trial.layout, len(trial.names)
+    ax = canvas.axes(8, 1.3 + 0.42 * k)
+    bars, thickness = [], 0.8 / len(trial.arms)
+    for i, (rows, counts) in enumerate(zip(layout.members(layout.treatment), trial.counts, strict=False)):
+        total, present = int((layout.per_unit(rows) > 0).sum()), np.diag(counts)
+        y = np.arange(k) + (i - (len(trial.arms) - 1) / 2) * thickness
+        bars.append(ax.barh(y, 100 * present / total, thickness * 0.92, color=(_BLUE, _ORANGE)[i]))
+        ax.bar_label(bars[-1], [f"{count} of {total}" for count in present], padding=3, fontsize=8)
+    ax.set_yticks(range(k), [_label(name, 36, 2) for name in trial.names], fontsize=9, **_PLAIN)
+    ax.set(ylim=(k - 0.5, -0.5), xlim=(0, 125), xticks=range(0, 101, 20))
+    ax.set_xlabel(f"Observed, as % of the {trial.unit}s analysed", fontsize=9)
+    ax.spines[["right", "top"]].set_visible(False)
+    _legend(ax, bars, [_label(arm, 24, 2) for arm in trial.arms], loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    return ax
+
+
+def power_curves(curves: pd.DataFrame, canvas: Canvas, target: float | None = None) -> Axes:
+    """Draw one line for each column of powers."""
+    ax = canvas.axes(8, 4.2)
+    styles = ("-", "--", "-.", ":")
+    lines = [ax.plot(curves.index, curves[test], styles[i % 4])[0] for i, test in enumerate(curves)]
+    if target is not None:
+        ax.axhline(target, color=_GREY, linewidth=0.8)
+    ax.set(
+        ylim=(0, 1.02),
+        ylabel="Power",
+        xlabel="Total sample size" if curves.index.name == "n" else "Multiple of the planned effects",
+    )
+    ax.grid(color="#e6e6e6")
+    ax.spines[["right", "top"]].set_visible(False)
+    _legend(ax, lines, [_label(test, 28) for test in curves], loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def _legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **placement: Any) -> None:
+    # matplotlib hides labels that start with an underscore, so the text goes in afterwards.
+    legend = ax.legend(handles, ["label"] * len(labels), frameon=False, fontsize=9, **placement)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **_PLAIN)

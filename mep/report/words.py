@@ -1,0 +1,168 @@
+"""An analysis in sentences: its hypothesis, its conclusion and its methods."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mep.analysis import Analysis, global_part
+from mep.errors import counted
+from mep.report.document import joined, p_phrase
+from mep.report.frames import holds_level
+from mep.report.references import cite
+from mep.trial import Trial
+
+_COVARIANCES = {
+    "pooled": "pooled over the arms",
+    "model": "model-based variances with the sandwich correlation",
+    **{name: f"{name} sandwich" for name in ("HC0", "HC1", "HC2", "HC3")},
+}
+_BY_CLUSTER = {"HC0": "CR0", "HC1": "CR1", "HC2": "CR2", "HC3": "Mancl-DeRouen"}
+
+
+def arm_names(analysis: Analysis) -> tuple[str, str]:
+    """Name the arms so that a sentence can hold them."""
+    arms = analysis.source.arms
+    if len(arms) == 1:
+        return "the mean", "zero"
+    roles = ("treated", "control")
+    first, second = (
+        f"the {role} arm" if arm == role else f"arm {arm}" if len(str(arm)) < 2 or not isinstance(arm, str) else arm
+        for arm, role in zip(arms, roles, strict=True)
+    )
+    return first, second
+
+
+def sidedness(alternative: str) -> str:
+    """Say "one-sided" or "two-sided"."""
+    return "two-sided" if alternative == "two-sided" else "one-sided"
+
+
+def hypothesis(analysis: Analysis) -> str:
+    """State what is tested against what."""
+    treated, control = arm_names(analysis)
+    joint = global_part(analysis.test)
+    null = (
+        "no effect on any endpoint"
+        if joint is analysis.test
+        else "no effect on at least one endpoint"
+        if joint is None
+        else "no benefit, or a harm as large as a margin"
+    )
+    against = {"benefit": "is better than", "harm": "is worse than", "two-sided": "differs from"}[analysis.alternative]
+    sides = sidedness(analysis.alternative)
+    return f"{null}, against the {sides} alternative that {treated} {against} {control}"
+
+
+def covariance(analysis: Analysis) -> str:
+    """Name the covariance."""
+    source, cov_type = analysis.source, analysis.settings.cov_type
+    if not isinstance(source, Trial):
+        return "as given"
+    if source.layout.clusters is None:
+        return _COVARIANCES[cov_type]
+    working = any(getattr(outcome, "whitener", None) for outcome in source.outcomes)
+    structure = source.working_correlation or ("the models' own" if working else "independence")
+    return f"{_BY_CLUSTER[cov_type]} ({cov_type}) sandwich by cluster, with {structure} as the working correlation"
+
+
+def reference(analysis: Analysis) -> str:
+    """Name the reference distribution."""
+    settings, tally = analysis.settings, analysis.tally
+    if settings.has_formula(analysis.tested.k):
+        return f"{settings.inference}, {analysis.test._law(analysis.tested.k, analysis.df)}"
+    if tally is None:
+        return "exact, by each endpoint's t distribution"
+    if settings.inference == "permutation":
+        assert isinstance(analysis.source, Trial)
+        layout = analysis.source.layout
+        kind = "sign flips" if layout.one_sample else "arrangements"
+        count = f"all {tally.resamples:,} {kind}" if tally.enumerated else f"{tally.resamples:,} random {kind}"
+        within = " within strata" * (layout.strata is not None and not layout.one_sample)
+        how = f"permutation, {count}{' by cluster' * (layout.clusters is not None)}{within}"
+    else:
+        law = "the U distribution" if settings.inference == "exact" else "normal theory"
+        how = f"{settings.inference}, {tally.resamples:,} draws from {law}"
+    return (
+        how if tally.enumerated else f"{how} (Monte Carlo error {analysis.mc_error:.2g}, seed {settings.request.seed})"
+    )
+
+
+def decisive_pvalue(analysis: Analysis) -> tuple[float, str]:
+    """Give the p-value that a conclusion rests on, which with several arms is the adjusted one, and its phrase."""
+    adjusted = analysis.across_arms
+    pvalue = analysis.pvalue if adjusted is None else adjusted
+    phrase = f"{sidedness(analysis.alternative)} {p_phrase(pvalue, analysis.settings.alpha)}"
+    return pvalue, phrase if adjusted is None else f"adjusted {phrase}"
+
+
+def conclusion(analysis: Analysis) -> str:
+    """Say what the test shows, and no more."""
+    test, alternative, alpha = analysis.test, analysis.alternative, analysis.settings.alpha
+    treated, control = arm_names(analysis)
+    pvalue, phrase = decisive_pvalue(analysis)
+    evidence = f"({phrase}, level {alpha:g})"
+    helps = alternative == "benefit" or (alternative == "two-sided" and analysis.statistic > 0)
+    better, worse = ("better", "worse") if helps else ("worse", "better")
+    words = {"treated": treated, "control": control, "better": better, "worse": worse}
+    alone = analysis.tested.k == 1 and global_part(test) is test
+    claim = ("{treated} is {better} than {control}" if alone else test._claim).format(**words)
+    differs = f"{treated} differs from {control}" + (
+        "" if alone else " on every endpoint" if global_part(test) is None else " on at least one endpoint"
+    )
+    if pvalue > alpha:
+        return (
+            f"The test does not show that {differs if alternative == 'two-sided' else claim} {evidence}. "
+            "That is not evidence of no effect."
+        )
+    if holds_level(analysis):
+        return f"The test shows that {claim} {evidence}. {'' if alone else test._caveat.format(**words)}".strip()
+    differ = (
+        "The test shows that the mean differs from zero"
+        if len(analysis.source.arms) == 1
+        else "The test shows that the arms differ"
+    )
+    meaning = "harm only if no endpoint benefits" if alternative == "harm" else "benefit only if no endpoint is harmed"
+    return f"{differ}{' on every endpoint' * (global_part(test) is None)} {evidence}. This means {meaning}."
+
+
+def methods(analysis: Analysis) -> tuple[str, list[str]]:
+    """Give a methods paragraph for exactly this analysis, and the keys of the works that it cites."""
+    source, settings, keys = analysis.source, analysis.settings, []
+
+    def cited(*works: str) -> str:
+        keys.extend(works)
+        return f" ({'; '.join(map(cite, works))})" if works else ""
+
+    treated, control = arm_names(analysis)
+    subject = treated[0].upper() + treated[1:] if treated not in source.arms else treated
+    sentences = [
+        f"{subject} was compared with {control} on {counted(len(source.names), 'endpoint')}. The global test, "
+        f"{sidedness(analysis.alternative)} at level {settings.alpha:g}, was: "
+        f"{analysis.test._heading}{cited(*analysis.test._references)}."
+    ]
+    groups: dict[tuple[str, tuple[str, ...]], list[str]] = {}
+    for description in source.descriptions:
+        groups.setdefault((description.method, description.adjusted_for), []).append(description.name)
+    for (method, terms), names in groups.items():
+        koch = next(d.by_koch for d in source.descriptions if d.name == names[0]) and terms
+        adjustment = f", adjusted for {joined(terms)}" * bool(terms) + (
+            f" by Koch's method{cited('koch')}" if koch else ""
+        )
+        sentences.append(f"The effect on {joined(names)} came from {method}{adjustment}.")
+    if isinstance(source, Trial):
+        works = ["lachin"] if settings.cov_type == "pooled" else ["pipper"]
+        works += ["liang-zeger", "bell-mccaffrey"] * (source.layout.clusters is not None)
+        sentences.append(f"The joint covariance of the effects was: {covariance(analysis)}{cited(*works)}.")
+        if not all(outcome.observed.all() for outcome in source.outcomes):
+            sentences.append(f"Each endpoint used every {source.unit} that had it; nothing was imputed.")
+        guarded = np.array(source.names)[np.abs(analysis.tested.z - analysis.wald.z) > 1e-9]
+        if guarded.size:
+            sentences.append(f"For {joined(guarded)}, the tests used a variance suited to the null hypothesis.")
+    else:
+        sentences.append("The covariance of the effects was taken as given.")
+    sentences.append(f"Inference was {reference(analysis)}{cited(*['wu'] * (settings.inference == 'exact'))}.")
+    sentences.append(
+        f"The endpoints' p-values were adjusted by Holm's method{cited('holm')}; their two-sided "
+        f"{100 * (1 - settings.alpha):g}% intervals were not adjusted."
+    )
+    return " ".join(sentences), list(dict.fromkeys(keys))

@@ -1,0 +1,368 @@
+"""The result of one global test."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mep.analysis import Analysis
+from mep.errors import DataError, Doubt, check_fraction
+from mep.estimates import Estimates, PerEndpoint
+from mep.global_tests.base import GlobalTest
+from mep.global_tests.labels import Tests, labelled
+from mep.global_tests.linear import LinearTest
+from mep.global_tests.registry import NAMED
+from mep.inference import contrasts
+from mep.numerics.arrays import Array, outer
+from mep.planning.follow_on import FollowOn
+from mep.planning.power import Power, SampleSize, Size
+from mep.report import advice, frames, page, plots
+from mep.report.analyses import Member, analysis_document, result_line
+from mep.report.document import Document
+from mep.report.shown import Shown
+from mep.trial import Trial
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Results(Shown):
+    """A global test, and the effects on each endpoint. `MultiEndpointTest.fit` returns it.
+
+    Attributes
+    ----------
+    test : GlobalTest
+        The test that was run; ``test.name`` is its short name.
+    statistic : float
+        Its statistic. For a test with a direction, positive means benefit.
+    pvalue : float
+        Its p-value, for `alternative`.
+    reject : bool
+        Whether the p-value is at most `alpha`.
+    df : float or None
+        The degrees of freedom of the t, or of the denominator of the F. They are infinite for
+        asymptotic inference, and None where resampling gives the p-value.
+    mc_error : float
+        The Monte Carlo standard error of the p-value; 0 without random resampling.
+    alternative, inference, cov_type : str
+        The options of the fit, with their defaults filled in.
+    alpha : float
+        The level.
+    nobs : int or None
+        The subjects, or with ``groups=`` the clusters, that have at least one endpoint.
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self.test: GlobalTest = analysis.test
+        self.statistic, self.pvalue, self.reject = analysis.statistic, analysis.pvalue, analysis.reject
+        self.df, self.mc_error = analysis.df, analysis.mc_error
+        self.alternative, self.inference = analysis.alternative, analysis.settings.inference
+        self.cov_type, self.alpha = frames.cov_type(analysis), analysis.settings.alpha
+        self.nobs = frames.nobs(analysis)
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(np.array(values), index=frames.endpoint_index(self._analysis), name=name)
+
+    def _trial(self, what: str) -> Trial:
+        if not isinstance(self._analysis.source, Trial):
+            raise DataError(f"A table of estimates has no {what}: it does not hold the subjects.")
+        return self._analysis.source
+
+    def _alpha(self, alpha: float | None) -> float:
+        return self.alpha if alpha is None else check_fraction("alpha", alpha)
+
+    @property
+    def params(self) -> pd.Series:
+        """The effects, treated against control, with ratios as logarithms. ``better`` never flips them."""
+        return self._series(self._analysis.wald.benefit * self._analysis.source.signs, "params")
+
+    @property
+    def benefit(self) -> pd.Series:
+        """`params`, signed so that positive is good."""
+        return self._series(self._analysis.wald.benefit, "benefit")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self._series(self._analysis.wald.se, "bse")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self._series(self._analysis.wald.z * self._analysis.source.signs, "tvalues")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Each endpoint's unadjusted p-value, for the fit's alternative and by its inference."""
+        return self._series(self._analysis.pvalues, "pvalues")
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """A linear test's weights on `benefit`, scaled to add up to 1 where they can; None for other tests."""
+        if not isinstance(self.test, LinearTest):
+            return None
+        weights = self.test._weights(self._analysis.tested)
+        return self._series(weights / (weights.sum() if weights.sum() > 0 else np.abs(weights).sum()), "weights")
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        """``counts.loc[arm]`` has the subjects with each endpoint on its diagonal, and with both off it."""
+        trial, names = self._trial("counts"), frames.endpoint_index(self._analysis)
+        index = pd.MultiIndex.from_product([trial.arms, names], names=["arm", "endpoint"])
+        return pd.DataFrame(np.vstack(list(trial.counts)), index=index, columns=names)
+
+    @property
+    def holds_level(self) -> bool:
+        """Whether a rejection shows its direction even if some endpoints go the other way."""
+        return frames.holds_level(self._analysis)
+
+    @property
+    def estimates(self) -> Estimates:
+        """What the global test was given."""
+        return self._analysis.tested
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes of the summary: what was dropped or reinterpreted, and any doubts."""
+        return advice.notes(self._analysis)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the joint covariance of `params`."""
+        names = frames.endpoint_index(self._analysis)
+        return pd.DataFrame(self._analysis.wald.cov * outer(self._analysis.source.signs), index=names, columns=names)
+
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Give two-sided intervals for `params`, from the t distribution or, if asymptotic, the normal.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        simultaneous : bool
+            Whether the intervals should cover all effects at once, by the multivariate t.
+
+        Returns
+        -------
+        DataFrame
+            The lower bounds in column 0 and the upper in column 1, as in statsmodels.
+        """
+        half = self._analysis.half_widths(check_fraction("alpha", alpha), simultaneous=simultaneous)
+        params = self.params
+        return pd.DataFrame({0: params - half, 1: params + half})
+
+    def mean_effect(self, alpha: float | None = None) -> pd.Series:
+        """Give a linear test's weighted mean benefit.
+
+        It is in the endpoints' own units on the raw scale, and otherwise in standard deviations.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One less the confidence level; by default the fit's.
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``std_err``, ``lower`` and ``upper``. Its name is its unit.
+        """
+        if (mean := frames.mean_effect(self._analysis, self._alpha(alpha))) is None:
+            raise DataError("Only a linear test whose weights add up to more than zero has a mean effect.")
+        return mean
+
+    def adjusted_pvalues(self, method: str = "holm") -> pd.Series:
+        """Give each endpoint's p-value, adjusted to hold the familywise error.
+
+        Parameters
+        ----------
+        method : {"holm", "bonferroni", "sidak", "hochberg", "hommel", "max-t", "step-down", "closed"}
+            "step-down" is step-down max-t, and "closed" is closed testing with the fit's global
+            test. These and "max-t" use the fit's inference, so they permute if the fit did.
+
+        Returns
+        -------
+        Series
+        """
+        return self._series(self._analysis.adjusted(method), method)
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses on `params` one at a time, two-sided, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"sbp = dbp"``, a matrix with a column for each endpoint, or ``(R, q)``.
+        use_t : bool, optional
+            False refers the statistic to the normal distribution.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return contrasts.t_test(self._analysis.wald, self._analysis.source.signs, r_matrix, use_t)
+
+    def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test linear hypotheses on `params` together, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            By default the statistic is Hotelling's F, which allows for the estimated
+            covariance. False, or asymptotic inference, gives the chi-squared.
+        scalar : bool
+            False gives the statistic as a 1 by 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        result = contrasts.wald_test(self._analysis.wald, self._analysis.source.signs, r_matrix, use_f)
+        result.statistic = result.statistic if scalar else np.array([[result.statistic]])
+        return result
+
+    def compare(self, tests: Tests | None = None) -> pd.DataFrame:
+        """Run other global tests on the same data, side by side.
+
+        This is for sensitivity analysis and for planning the next trial. The confirmatory test
+        is chosen before the data are seen: the smallest p-value here is not a valid one.
+
+        Parameters
+        ----------
+        tests : list or mapping of tests, optional
+            By default, every named test that applies to these data. The options that you gave
+            `fit` carry over, and each test fills in its own defaults.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test, with its doubts under ``note``.
+        """
+        asked, rows = self._analysis.settings.request, {}
+        for label, test in (NAMED | {self.test.name: self.test} if tests is None else labelled(tests)).items():
+            alternative = asked.alternative if asked.alternative in test._alternatives else None
+            try:
+                other = Analysis(self._analysis.origin, replace(asked, test=test, alternative=alternative))
+            except DataError:
+                if tests is not None:
+                    raise
+                continue
+            doubts = " ".join(note for note in other.notes if isinstance(note, Doubt))
+            rows[label] = frames.global_row(other) | {
+                "holds_level": frames.holds_level(other),
+                "note": doubts,
+            }
+        frame = pd.DataFrame.from_dict(rows, orient="index").drop(columns=["test", "alpha", "nobs"])
+        return frame.astype({"df": float}).rename_axis("test")
+
+    def power(self, n: Size | None = None, benefit: PerEndpoint | None = None, alpha: float | None = None) -> Power:
+        """Give the power of this test in a trial with this covariance, allocation and missingness.
+
+        Power at the observed effects only restates the p-value, and says nothing more about
+        this trial. Use it for planning the next trial, with the effects that would matter.
+
+        Parameters
+        ----------
+        n : float or (float, float), optional
+            The total number of subjects (or clusters), counted like `nobs`, or those of the
+            treated and the control arm. By default, this trial's.
+        benefit : sequence of float or mapping, optional
+            The true effects, signed like `benefit`. By default, those observed.
+        alpha : float, optional
+            The level; by default the fit's.
+
+        Returns
+        -------
+        Power
+            A float, with a ``standard_error`` where it is simulated.
+        """
+        return FollowOn(self._analysis, benefit, self._alpha(alpha)).power(n)
+
+    def sample_size(self, power: float = 0.9, benefit: PerEndpoint | None = None) -> SampleSize:
+        """Give the size of a trial like this one that has the power.
+
+        Parameters
+        ----------
+        power : float
+            The power to reach.
+        benefit : sequence of float or mapping, optional
+            The true effects, signed like `benefit`. By default, those observed, which tend to
+            be too large if the trial was picked for its result.
+
+        Returns
+        -------
+        SampleSize
+        """
+        return FollowOn(self._analysis, benefit, self.alpha).sample_size(power)
+
+    def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
+        """Give a row for each endpoint.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One less the confidence level; by default the fit's.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower`` and ``upper`` show ratios as ratios; ``coef`` and
+            ``std_err`` are `params` and `bse`.
+        """
+        return frames.endpoint_frame(self._analysis, self._alpha(alpha))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give the global test as a frame of one row."""
+        return pd.DataFrame([frames.global_row(self._analysis)]).astype({"df": float})
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw a forest plot, with benefit to the right and the global result beneath.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plots.forest([Member("", self._analysis)], plots.Canvas(ax))
+
+    def plot_correlation(self, ax: Axes | None = None) -> Axes:
+        """Draw the correlation of `benefit`. It takes and returns axes like `plot`."""
+        names, corr = self._analysis.source.names, self._analysis.wald.corr
+        return plots.correlation(names, corr, plots.Canvas(ax), "Correlation of the benefits")
+
+    def plot_missingness(self, ax: Axes | None = None) -> Axes:
+        """Draw the share of each arm that has each endpoint. It takes and returns axes like `plot`."""
+        return plots.missingness(self._trial("missing values"), plots.Canvas(ax))
+
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
+        """Write one self-contained HTML file, with the conclusion, tables, plots and methods.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. An existing one is replaced.
+        title : str, optional
+            Its heading; by default, the name of the test.
+
+        Returns
+        -------
+        pathlib.Path
+        """
+        section = page.analysis_section(self._analysis)
+        return page.write(path, title or section.document.title, [section], self._analysis.settings.request.seed)
+
+    def _document(self) -> Document:
+        return analysis_document(self._analysis)
+
+    def __repr__(self) -> str:
+        return f"<Results: {self.test.name} on {self._analysis.wald.k} endpoints, {result_line(self._analysis)}>"
