@@ -75,9 +75,7 @@ def _subgroups(reader: Reader, by: list[Hashable], notes: Notes) -> list[tuple[t
         notes.add(f"Left out: {counted(absent, 'row')} in no subgroup.")
     found, first = np.unique(codes, return_index=True)
     if len(found) > max(len(codes) // 4, 1) or absent == len(codes):
-        raise DataError(
-            f"by={by!r} makes {int((found >= 0).sum())} subgroups of {len(codes)} rows. Pass a column with a few levels."
-        )
+        raise DataError(f"by={by!r} makes {int((found >= 0).sum())} subgroups of {len(codes)} rows. Use fewer.")
 
     def order(row: int) -> list[Any]:
         levels = [(c.categorical, np.asarray(c.codes)[row], c.levels[np.asarray(c.codes)[row]]) for c in columns]

@@ -121,7 +121,7 @@ class Column:
         if self.codes is not None:
             return self.codes < 0
         assert self.values is not None
-        return np.isnan(self.values) if self.values.ndim == 1 else np.isnan(self.values).any(-1)
+        return np.isnan(self.values) if self.values.ndim == 1 else np.isnan(self.values.sum(-1))
 
     @cached_property
     def parsed(self) -> text.Parsed:

@@ -53,7 +53,7 @@ class _Model:
 
 
 def _read(name: str, result: Any, term: str) -> _Model:
-    model = getattr(result, "model", None)
+    model: Any = getattr(result, "model", None)
     kind = type(model).__name__
     if kind not in _FAMILIES:
         raise DataError(f"{name!r} must be a fitted statsmodels result of {listing(_FAMILIES)}, not {kind}.")

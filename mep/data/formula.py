@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import itertools
 import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ def _top_level(code: str) -> str:
 
 def _split(code: str, separator: str) -> list[str]:
     cuts = [-1, *(i for i, character in enumerate(_top_level(code)) if character == separator), len(code)]
-    return [code[start + 1 : stop].strip() for start, stop in zip(cuts, cuts[1:], strict=False)]
+    return [code[start + 1 : stop].strip() for start, stop in itertools.pairwise(cuts)]
 
 
 def check_single(code: str) -> None:

@@ -28,7 +28,7 @@ class Published(Source):
         if hasattr(params, "items"):
             labels, params = zip(*params.items(), strict=True) if len(params) else ((), ())
         else:
-            labels = cov.index if isinstance(cov, pd.DataFrame) else range(np.size(params))
+            labels = tuple(cov.index if isinstance(cov, pd.DataFrame) else range(np.size(params)))
         check_endpoints(len(labels))
         numbered = list(labels) == list(range(len(labels)))
         names = tuple(f"y{i + 1}" for i in range(len(labels))) if numbered else tuple(map(str, labels))

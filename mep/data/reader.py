@@ -40,7 +40,7 @@ class Options:
 
 
 def identify(table: Table, columns: Any, option: str) -> Array:
-    """Number the combinations of some columns' labels, for rows that must all have them."""
+    """Give each combination of some columns' labels a number, for rows that must all have them."""
     codes = table.combinations(columns)
     if absent := int((codes < 0).sum()):
         raise DataError(
@@ -207,7 +207,7 @@ class Reader:
         identify(table, self.options.time, "time")
         column = table.column(self.options.time)
         order = column.codes if column.ordered else column.numbers("Use numbers, or an ordered categorical.")
-        visits = np.unique(order, return_inverse=True)[1]  # type: ignore[arg-type]
+        visits = np.unique(np.asarray(order), return_inverse=True)[1]
         if len(np.unique(layout.clusters.codes * (visits.max() + 1) + visits)) < len(visits):
             raise DataError(
                 f"Some of {self.options.groups!r} have several rows at one value of {self.options.time!r}. "

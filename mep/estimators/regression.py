@@ -142,18 +142,6 @@ class Regression(Outcome):
         return step, settled
 
     def guarded(self, allocation: Allocation) -> Influence:
-        if self.binary:
-            return self._score(allocation)
-        # Counts keep the sandwich: the arms may share a rate and differ in dispersion.
-        fit, count = self.fit(allocation), self.observed.sum(-1)
-        if allocation.clustered:
-            fit.at_least_pooled = True
-        else:
-            variation = np.sqrt(dot(fit.residual, fit.residual) / self.values.sum(-1))
-            fit.tilt = wald_tilt(skewness(fit.residual, count), variation)
-        return fit
-
-    def _score(self, allocation: Allocation) -> Influence:
         failures = {}
         if self.family is GAUSSIAN:
             contrast, values = self._linear(allocation)
@@ -168,6 +156,9 @@ class Regression(Outcome):
         if allocation.clustered:
             # With few clusters, residuals that keep the effect in them would cost much of the power.
             return Influence(estimate, contrast, residual, at_least_pooled=True, failures=failures)
+        count = self.observed.sum(-1)
+        if not self.binary:  # counts keep the sandwich: the arms may share a rate and differ in dispersion
+            return Influence(estimate, contrast, residual, tilt=wald_tilt(skewness(residual, count)), failures=failures)
         # Each squared residual is weighted as if its row could be in either arm. This is the
         # variance of the chi-squared test, and with strata that of Cochran, Mantel and Haenszel.
         root = contrast.projection.root
@@ -175,7 +166,7 @@ class Regression(Outcome):
         either_arm = np.maximum(expected * (root - expected), 0)
         room = contrast.room + contrast.adjusted * contrast.weights
         variance = dot(ratio(without**2, room * (contrast.room > 0)), either_arm) / contrast.information**2
-        tilt = score_tilt(skewness(without, self.observed.sum(-1)))
+        tilt = score_tilt(skewness(without, count))
         return Influence(estimate, contrast, residual, variance=variance, tilt=tilt, failures=failures)
 
     def describe(self, arm: Array) -> float:

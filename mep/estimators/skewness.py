@@ -30,9 +30,9 @@ def score_tilt(skew: Number) -> Tilt:
     return skew / 6, -skew / 6
 
 
-def wald_tilt(skew: Number, variation: Number = 0.0) -> Tilt:
-    """Give a and b for a studentised difference, or for a log ratio with this coefficient of variation."""
-    return variation / 2 - skew / 3, -skew / 6
+def wald_tilt(skew: Number) -> Tilt:
+    """Give a and b for a difference over its sandwich standard error."""
+    return -skew / 3, -skew / 6
 
 
 def widening(z: Number, tilt: Tilt, treated: Number, control: Number) -> Array:

@@ -35,8 +35,8 @@ def t_test(estimates: Estimates, signs: Array, r_matrix: Any, use_t: bool | None
     weights, constants, cov = _constraint(estimates, signs, r_matrix)
     effect, sd = weights @ estimates.benefit, np.sqrt(diagonal(cov))
     df = np.array([estimates.df(row) for row in weights])
-    common = {"effect": effect, "sd": sd.squeeze()[()], "df_denom": df.squeeze()[()]}
-    statistic = ((effect - constants) / sd).squeeze()[()]
+    common = {"effect": effect, "sd": sd, "df_denom": df.squeeze()[()]}
+    statistic = (effect - constants) / sd
     if use_t is False or np.isinf(df).all():
         return ContrastResults(statistic=statistic, distribution="norm", **common)
     return ContrastResults(t=statistic, **common)

@@ -38,7 +38,7 @@ def conditional_effects(total: Array, effects: int, df: int, size: int, rng: np.
     else:
         values, vectors = np.linalg.eigh(correlation(total))
         factor = (vectors * np.sqrt(np.maximum(values, 0)))[:, -rank:].T * np.sqrt(diagonal(total))
-    corner = rng.standard_normal((size, effects, rank))
+    corner: Array = rng.standard_normal((size, effects, rank))
     lengths = cross(corner) + cross(wishart_factor(effects, df + effects - rank, size, rng))
     corner = corner / np.sqrt(lengths) if effects == 1 else np.linalg.solve(np.linalg.cholesky(lengths), corner)
     return (corner.reshape(-1, rank) @ factor).reshape(size, effects, k)

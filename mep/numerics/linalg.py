@@ -16,7 +16,7 @@ def definite(corr: Array) -> tuple[Array, Array]:
     Also returns a factor for each: 1, or NaN where it was replaced.
     """
     identity = np.eye(corr.shape[-1])
-    good = np.isfinite(corr).all((-2, -1))
+    good = np.asarray(np.isfinite(corr).all((-2, -1)))
     corr = np.where(good[..., None, None], corr, identity)
     try:
         np.linalg.cholesky(corr - SINGULAR * identity)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -19,7 +18,7 @@ def fix_seed(rng: Seed) -> int:
     """Reduce ``rng=`` to one integer, which a report can state and a user can pass again."""
     if rng is None:
         return _DEFAULT_SEED
-    if isinstance(rng, numbers.Integral) and rng >= 0:
+    if isinstance(rng, (int, np.integer)) and rng >= 0:
         return int(rng)
     if isinstance(rng, (np.random.Generator, np.random.SeedSequence)):
         return int(np.random.default_rng(rng).integers(2**63))

@@ -58,7 +58,9 @@ def latent_correlation(steps: Sequence[Steps], corr: Array, names: Sequence[str]
             series |= {k: _hermite(steps[k]) for k in (i, j) if k not in series}
             implied = np.polynomial.Polynomial([0, *(series[i] * series[j]).mean(0)])  # type: ignore[assignment]
         low, high = implied(-1), implied(1)
-        if not low - 1e-9 <= corr[i, j] <= high + 1e-9:
+        # A measurement that is not quite normal can pass the normal's bound a little, as in Lachin's example.
+        slack = 0.02 * high if steps[i] is None or steps[j] is None else 1e-9
+        if not low - slack <= corr[i, j] <= high + slack:
             raise DataError(
                 f"{names[i]!r} and {names[j]!r} cannot have correlation {corr[i, j]:.3g} {where}: with their "
                 f"margins it lies between {low:.3f} and {high:.3f}. Choose a value in that range."

@@ -67,6 +67,12 @@ class Hazard(Planned):
     def _variance(self, values: Array, timing: Timing) -> Array:
         return values / self._times_at_risk(values, timing)
 
+    def _bias(self, values: Array, timing: Timing) -> Array:
+        follow_up = _follow_up(timing)
+        times, weights = follow_up._grid
+        moments = [weights @ (times * follow_up._at_risk(hazard, arm)) for arm, hazard in enumerate(values)]
+        return values * moments / self._times_at_risk(values, timing) ** 2
+
     def _link(self, values: Array) -> Array:
         return np.log(values) if self._is_ratio else values
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -130,6 +130,9 @@ class Proportion(Planned):
     def _variance(self, values: Array, timing: Timing) -> Array:
         return values * (1 - values)
 
+    def _room(self, values: Array) -> Array:
+        return np.minimum(values, 1 - values)
+
     def _link(self, values: Array) -> Array:
         return {"odds-ratio": special.logit, "risk-ratio": np.log}.get(self.effect, np.asarray)(values)  # type: ignore[operator]
 
@@ -216,12 +219,21 @@ class Rate(Planned):
         return 1 / values
 
     def _null(self, values: Array, sizes: Array, timing: Timing) -> tuple[float, Array]:
-        effect, spread = self._wald(values, sizes, timing)
         means, shares = values * self.exposure, sizes / sizes.sum()
-        pearson = 1 + self._dispersion * means
-        skew = shares @ (pearson * (2 * pearson - 1) / np.sqrt(means)) / (shares @ pearson) ** 1.5
-        tilt = wald_tilt(skew, np.sqrt(shares @ pearson / (shares @ means)))
+        effect, spread = (values[0] - values[1]) / (shares @ values), np.sqrt(self._variance(values, timing) / sizes)
+        spread, variances = spread / (shares @ values), means * (1 + self._dispersion * means)
+        tilt = wald_tilt(shares @ (variances * (1 + 2 * self._dispersion * means)) / (shares @ variances) ** 1.5)
         return effect, spread * widening(effect / np.hypot(*spread), tilt, *sizes)
+
+    def _moments(self, sizes: Array, timing: Timing, *, null: bool, known: bool) -> Moments:
+        moments = super()._moments(sizes, timing, null=null, known=known)
+        if known:
+            return moments
+        # The sample variance of overdispersed counts is skewed, so it is mostly too small and z too large.
+        shares = moments.claimed**2 / (moments.claimed**2).sum()
+        return replace(
+            moments, effect=moments.effect * (1 + (shares / 2 + 0.75 * shares**2) @ (self._dispersion / sizes))
+        )
 
     def _thresholds(self, arm: int) -> tuple[float, Array]:
         """Give the least likely count, and the latent values at which the count goes up by one."""

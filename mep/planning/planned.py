@@ -94,13 +94,30 @@ class Planned(ABC):
         effect, claimed = view(values, sizes, timing)
         if known:
             return Moments(effect, claimed, claimed)
-        # The standard error moves with the estimates, so find the spread of z itself, by the delta method.
-        spread, true = np.sqrt(self._variance(values, timing) / sizes), np.zeros(2)
-        for arm, step in enumerate(np.diag(np.minimum(values, np.abs(1 - values) + (values >= 1)) * 1e-5)):
-            up, down = (view(values + side * step, sizes, timing) for side in (1, -1))
-            change = up[0] / np.hypot(*up[1]) - down[0] / np.hypot(*down[1])
-            true[arm] = abs(change) / (2 * step[arm]) * spread[arm] * np.hypot(*claimed)
-        return Moments(effect, claimed, true)
+
+        # The standard error moves with the estimates, so find the mean and spread of z itself, by the delta method.
+        def z(at: Array) -> float:
+            effect, parts = view(at, sizes, timing)
+            return effect / np.hypot(*parts)
+
+        spread, room = np.sqrt(self._variance(values, timing) / sizes), self._room(values)
+        bias = np.minimum(self._bias(values, timing) / sizes, room / 2)
+        mean, slopes = z(values + bias), np.zeros(2)
+        for arm, unit in enumerate(np.eye(2)):
+            near, far = 1e-5 * room[arm], min(1.7 * spread[arm], 0.7 * room[arm])
+            slopes[arm] = (z(values + near * unit) - z(values - near * unit)) / (2 * near)
+            curvature = z(values + far * unit) + z(values - far * unit) - 2 * z(values)
+            mean += curvature * min(spread[arm] / far, 1) ** 2 / 2
+        error = np.hypot(*claimed)
+        return Moments(mean * error, claimed, np.abs(slopes) * spread * error)
+
+    def _room(self, values: Array) -> Array:
+        """Give the distance from each arm's value to the nearest impossible one."""
+        return values
+
+    def _bias(self, values: Array, timing: Timing) -> Array:
+        """Give n times the bias of each arm's estimate."""
+        return np.zeros(2)
 
     def _scaled(self, multiple: float) -> Planned:
         treated, control = self._link(self._values)

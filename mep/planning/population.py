@@ -103,7 +103,7 @@ class Population:
         return replace(self, endpoints=tuple(endpoint._scaled(multiple) for endpoint in self.endpoints))
 
     def subset(self, keep: Array) -> Population:
-        pairs = np.ix_((0, 1), keep, keep)
+        pairs = np.ix_(np.arange(2), keep, keep)
         return Population(tuple(self.endpoints[k] for k in keep), self.stated[pairs], self.observed[pairs], self.timing)
 
     def expected(self, sizes: Array, settings: Settings) -> Expected:

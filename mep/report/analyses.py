@@ -73,12 +73,13 @@ def _adjustment(descriptions: Sequence[Description]) -> list[tuple[str, str]]:
 
 
 def _linear_facts(analysis: Analysis) -> list[tuple[str, str]]:
-    test, alpha, facts = analysis.test, analysis.settings.alpha, []
+    test, alpha = analysis.test, analysis.settings.alpha
+    facts: list[tuple[str, str]] = []
     if not isinstance(test, LinearTest) or analysis.tested.k == 1:
         return facts
     if (mean := frames.mean_effect(analysis, alpha)) is not None:
         estimate, interval = interval_texts(mean)
-        facts.append(("Mean benefit", f"{estimate} in {mean.name}, {100 * (1 - alpha):g}% interval {interval}"))
+        facts.append(("Mean benefit", f"{estimate} {mean.name}, {100 * (1 - alpha):g}% interval {interval}"))
     shares = test._weights(analysis.tested) * (1 if test._raw else analysis.tested.se)
     if np.ptp(shares) > 1e-9 * np.abs(shares).max():
         pairs = ", ".join(
@@ -114,7 +115,8 @@ def _grids(analysis: Analysis) -> list[Grid]:
 def result_line(analysis: Analysis) -> str:
     """Give the statistic and the p-value."""
     statistic = f"{analysis.statistic:.3f}" if 0.01 < abs(analysis.statistic) < 1e6 else f"{analysis.statistic:.3g}"
-    return f"statistic {statistic}, {words.sidedness(analysis.alternative)} {p_phrase(analysis.pvalue, analysis.settings.alpha)}"
+    pvalue = p_phrase(analysis.pvalue, analysis.settings.alpha)
+    return f"statistic {statistic}, {words.sidedness(analysis.alternative)} {pvalue}"
 
 
 def analysis_document(analysis: Analysis) -> Document:

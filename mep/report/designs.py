@@ -108,8 +108,9 @@ def design_section(
     error = f" (Monte Carlo error {size.power.standard_error:.3f})" * (size.power.method == "simulated")
     goal = "a difference" if settings.alternative == "two-sided" or not asked.test.holds_level else settings.alternative
     document.conclusion = (
-        f"If the assumptions below hold, {size.total:,} subjects ({size.treated:,} treated and {size.control:,} controls) "
-        f"give a power of {size.power:.1%}{error} to show {goal}, {sidedness(settings.alternative)} at level {asked.alpha:g}."
+        f"If the assumptions below hold, {size.total:,} subjects ({size.treated:,} treated and "
+        f"{size.control:,} controls) give a power of {size.power:.1%}{error} to show {goal}, "
+        f"{sidedness(settings.alternative)} at level {asked.alpha:g}."
     )
     document.facts.insert(0, ("Test", asked.test._heading))
     document.notes += settings.notes

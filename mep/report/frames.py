@@ -95,7 +95,7 @@ def mean_effect(analysis: Analysis, alpha: float) -> pd.Series | None:
     estimate, error = weights @ wald.benefit / total, np.sqrt(quadratic(wald.cov, weights)) / total
     half = float(t_isf(alpha / 2, test._df(wald, analysis.alternative))) * error
     values = {"estimate": estimate, "std_err": error, "lower": estimate - half, "upper": estimate + half}
-    return pd.Series(values, name="own units" if test._raw else scale_name(analysis), dtype=float)
+    return pd.Series(values, name="in the effects' units" if test._raw else scale_name(analysis), dtype=float)
 
 
 def scale_name(analysis: Analysis) -> str:

@@ -73,7 +73,8 @@ def html_grid(grid: Grid) -> str:
 def as_html(document: Document) -> str:
     """Write a fragment for a notebook or a page. Its classes keep MathJax away from dollar signs."""
     facts = "\n".join(
-        f'<tr><th style="text-align:left">{html.escape(label)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+        f'<tr><th style="text-align:left">{html.escape(label)}</th>'
+        f'<td style="text-align:left">{html.escape(text)}</td></tr>'
         for label, text in document.facts
     )
     notes = "".join(f"<li>{html.escape(note)}</li>" for note in document.notes)
@@ -113,7 +114,8 @@ def as_latex(document: Document) -> str:
         )
         table = tabular(f"@{{}}{columns}@{{}}", [grid.header, *grid.rows], 1)
         parts.append(
-            f"\\noindent {_latex(grid.title)}\\par\\nopagebreak\\smallskip\n\\noindent{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}%\n{table}}}"
+            f"\\noindent {_latex(grid.title)}\\par\\nopagebreak\\smallskip\n"
+            f"\\noindent{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}%\n{table}}}"
         )
     if document.notes:
         items = "\n".join(rf"\item {_latex(note)}" for note in document.notes)

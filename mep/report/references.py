@@ -9,7 +9,6 @@ _WORKS = {
     "fisher": ("Fisher", 1932, "Statistical Methods for Research Workers, 4th edition"),
     "follmann": ("Follmann", 1996, "Journal of the American Statistical Association 91, 854-861"),
     "frick": ("Frick", 1994, "Communications in Statistics, Theory and Methods 23, 1021-1029"),
-    "guh": ("Guh", 1997, "Thesis on procedures for multiple outcome measures"),
     "holm": ("Holm", 1979, "Scandinavian Journal of Statistics 6, 65-70"),
     "hotelling": ("Hotelling", 1931, "Annals of Mathematical Statistics 2, 360-378"),
     "koch": ("Koch, Tangen, Jung and Amara", 1998, "Statistics in Medicine 17, 1863-1892"),

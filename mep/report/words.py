@@ -127,7 +127,8 @@ def conclusion(analysis: Analysis) -> str:
 
 def methods(analysis: Analysis) -> tuple[str, list[str]]:
     """Give a methods paragraph for exactly this analysis, and the keys of the works that it cites."""
-    source, settings, keys = analysis.source, analysis.settings, []
+    source, settings = analysis.source, analysis.settings
+    keys: list[str] = []
 
     def cited(*works: str) -> str:
         keys.extend(works)

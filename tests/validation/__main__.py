@@ -1,0 +1,41 @@
+"""Rebuild the figures of docs/validation.md: python -m tests.validation [STUDY ...]."""
+
+import os
+import sys
+import time
+
+from tests.manual import rewrite
+from tests.validation import inference, papers, planning, size
+
+STUDIES = {
+    study.__name__: study
+    for study in (
+        *(papers.with_r, papers.tamhane, papers.wu, papers.guh_tables),
+        *(size.normal, size.rare, size.kinds, size.clusters, size.stress, size.covariance),
+        *(inference.exact, inference.boundary, inference.familywise, inference.harm),
+        planning.power,
+    )
+}
+
+
+def main(names):
+    if unknown := set(names) - set(STUDIES):
+        sys.exit(f"There is no study {', '.join(unknown)}. The studies are {', '.join(STUDIES)}.")
+    os.environ["TQDM_DISABLE"] = "1"
+    missed = []
+    for name in names or STUDIES:
+        start = time.perf_counter()
+        study = STUDIES[name]()
+        rewrite("docs/validation.md", name, study.text)
+        print(
+            f"{name}: {time.perf_counter() - start:.0f} s",
+            *(f"  missed {m}" for m in study.missed),
+            sep="\n",
+            flush=True,
+        )
+        missed += study.missed
+    sys.exit(bool(missed))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

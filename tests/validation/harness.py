@@ -1,0 +1,38 @@
+"""What the studies share: parallel runs, Markdown tables, and the targets that they must meet."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import joblib
+
+import mep
+
+
+@dataclass
+class Study:
+    """Markdown for one block of the manual, and the targets that were missed."""
+
+    text: str
+    missed: list[str] = field(default_factory=list)
+
+
+def _quietly(function, seed, case):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mep.MepWarning)
+        return function(seed, *case)
+
+
+def each(function, cases):
+    """Call function(seed, *case) for every case, on all cores, each with a seed of its own."""
+    return joblib.Parallel(n_jobs=-1)(joblib.delayed(_quietly)(function, i + 1, case) for i, case in enumerate(cases))
+
+
+def table(header, rows):
+    def line(cells):
+        return "| " + " | ".join(f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |"
+
+    return "\n".join([line(header), "|" + "---|" * len(header), *map(line, rows)])
+
+
+def arms(n):
+    return f"{n[0]} + {n[1]}"

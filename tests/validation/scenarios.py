@@ -1,0 +1,151 @@
+"""Trials with covariates, clusters, skewness and every kind of endpoint, drawn and analysed in batches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import mep
+from mep.analysis import formula_pvalue, prepare
+from mep.covariance.clusters import Clusters
+from mep.covariance.layout import Layout
+from mep.estimators.basis import Basis
+from mep.inference.settings import request
+from mep.trial import Trial
+
+
+def _values(transform):
+    return lambda z, rng: {"values": transform(z) * 1.0}
+
+
+def _count(mean, dispersion):
+    law = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean)) if dispersion else stats.poisson(mean)
+    thresholds = -special.ndtri(law.sf(np.arange(law.isf(1e-9))))
+    return _values(lambda z: np.searchsorted(thresholds, z))
+
+
+def _times(z, rng):
+    times, end = -special.log_ndtr(-z), rng.uniform(0.6, 1.6, z.shape)
+    return {"times": np.minimum(times, end), "event": (times < end) * 1.0}
+
+
+def _timed(effect):
+    return (lambda name: mep.TimeToEvent(name, f"{name}_event", effect=effect, better="longer")), _times
+
+
+def _plain(kind, transform, **options):
+    return (lambda name: kind(name, better="higher", **options)), transform
+
+
+# For each kind: its endpoint, and its outcome from a standard normal.
+KINDS = {
+    "continuous": _plain(mep.Continuous, _values(lambda z: z)),
+    "lognormal": _plain(mep.Continuous, _values(np.exp)),
+    "risk difference": _plain(mep.Binary, _values(lambda z: z > 0.2)),
+    "odds ratio": _plain(mep.Binary, _values(lambda z: z > 0.2), effect="odds-ratio"),
+    "risk ratio": _plain(mep.Binary, _values(lambda z: z > 0.2), effect="risk-ratio"),
+    "rare event": _plain(mep.Binary, _values(lambda z: z > 1.2816)),
+    "Poisson count": _plain(mep.Count, _count(1.5, 0)),
+    "overdispersed count": _plain(mep.Count, _count(2, 1)),
+    "ordinal": _plain(mep.Ordinal, _values(lambda z: np.digitize(z, [-0.8, 0, 0.6, 1.3]))),
+    "mostly zero score": _plain(mep.Ordinal, _values(lambda z: np.digitize(z, [1.1, 1.6]))),
+    "Cox": _timed("hazard-ratio"),
+    "logrank": _timed("logrank"),
+    "Gehan": _timed("gehan"),
+    "hazard difference": _timed("hazard-difference"),
+}
+MIXTURE = ("continuous", "odds ratio", "overdispersed count", "ordinal", "Cox")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """``n`` counts clusters if there are any; they hold 4 to 16 rows, with an intraclass correlation of 0.1."""
+
+    kinds: tuple[str, ...]
+    n: tuple[int, int]
+    rho: float = 0.3
+    covariates: int = 0
+    missing: float = 0.0
+    sd: float = 1.0
+    clustered: bool = False
+    effect: float = 0.0
+
+    def draw(self, trials, rng):
+        """Draw trials that share their covariates and cluster sizes."""
+        units, k = sum(self.n), len(self.kinds)
+        cluster = np.repeat(np.arange(units), rng.integers(4, 17, units) if self.clustered else 1)
+        treatment, rows = (cluster < self.n[0]) * 1.0, len(cluster)
+
+        def correlated(size):
+            shared = np.sqrt(self.rho) * rng.normal(size=(trials, size))
+            return shared + np.sqrt(1 - self.rho) * rng.normal(size=(k, trials, size))
+
+        z = correlated(rows)
+        if self.clustered:
+            z = np.sqrt(0.9) * z + np.sqrt(0.1) * correlated(units)[..., cluster]
+        x = rng.normal(size=(self.covariates, rows))
+        x[1::2] = np.sign(x[1::2])
+        if self.covariates:
+            z = np.sqrt(0.75) * z + 0.5 * x.sum(0) / np.sqrt(self.covariates)
+        z = z * np.where(treatment, self.sd, 1) + self.effect * treatment
+        arrays = [KINDS[kind][1](latent, rng) for kind, latent in zip(self.kinds, z, strict=True)]
+        observed = [rng.random((trials, rows)) >= self.missing if self.missing else np.ones(rows, bool) for _ in z]
+        return treatment, cluster, x, arrays, observed
+
+    @property
+    def endpoints(self):
+        return [KINDS[kind][0](f"y{k}") for k, kind in enumerate(self.kinds)]
+
+    def models(self, count, rng, **options):
+        """Yield models built from frames, as a user builds them; None where the data are refused."""
+        for _ in range(count):
+            yield self._model(self.draw(1, rng), **options)
+
+    def _model(self, drawn, **options):
+        treatment, cluster, x, arrays, observed = drawn
+        columns = {"arm": treatment, "cluster": cluster} | {f"x{j}": column for j, column in enumerate(x)}
+        for k, (own, seen) in enumerate(zip(arrays, observed, strict=True)):
+            for name, values in own.items():
+                columns[f"y{k}" + "_event" * (name == "event")] = np.where(seen, values, np.nan)[0]
+        formula = " + ".join(["arm", *(f"x{j}" for j in range(len(x)))])
+        groups = "cluster" if self.clustered else None
+        try:
+            return mep.MultiEndpointTest(formula, pd.DataFrame(columns), self.endpoints, groups=groups, **options)
+        except mep.DataError:
+            return None
+
+    def fitted(self, drawn, asked):
+        treatment, cluster, x, arrays, observed = drawn
+        basis = Basis.from_columns(np.vstack([treatment, x]), [""] * len(x), np.ones(len(treatment), bool))
+        endpoints = self.endpoints
+        outcomes = [e._outcome(own, seen, basis) for e, own, seen in zip(endpoints, arrays, observed, strict=True)]
+        layout = Layout(treatment, (1, 0), Clusters(cluster) if self.clustered else None)
+        with np.errstate(all="ignore"):
+            return prepare(Trial(outcomes, tuple(e._describe() for e in endpoints), layout), asked, strict=False)
+
+    def size(self, seed, trials, test="wei-lachin", **options):
+        """Give the share of trials in which the test rejects at 0.05. A refusal does not reject."""
+        rng, asked = np.random.default_rng(seed), request(test, **options)
+        if asked.inference == "permutation" or not asked.test._accurate:
+            fits = (fit_or_none(m, test, n_resamples=99, rng=rng, **options) for m in self.models(trials, rng))
+            return float(np.mean([result is not None and result.reject for result in fits]))
+        rejected = 0
+        for batch in range(trials // 100):
+            drawn = self.draw(100, rng)
+            _, settings, fitted = self.fitted(drawn, asked)
+            with np.errstate(all="ignore"):
+                pvalues = formula_pvalue(asked.test, fitted.tested, fitted.wald, settings.alternative)
+            pvalues = np.where(np.isnan(fitted.wald.benefit).any(-1), np.nan, pvalues)
+            if batch == 0 and (result := fit_or_none(self._model(drawn), test, **options)) is not None:
+                # The batch must be what a user gets; only subjects with no endpoint at all may differ.
+                np.testing.assert_allclose(pvalues[0], result.pvalue, rtol=1e-5, atol=0.01 * (test == "max-t"))
+            rejected += (pvalues <= 0.05).sum()
+        return float(rejected / trials)
+
+
+def fit_or_none(model, *args, **options):
+    try:
+        return None if model is None else model.fit(*args, **options)
+    except mep.DataError:
+        return None
