@@ -15,7 +15,7 @@ from mep.inference.across_arms import Omnibus
 from mep.inference.settings import Request
 from mep.report import frames, page, plots
 from mep.report.analyses import Member, collection_document
-from mep.report.document import Document, p_phrase
+from mep.report.document import Document, joined, p_phrase
 from mep.report.shown import Shown
 from mep.results import Results
 
@@ -118,6 +118,14 @@ class ResultsCollection(Shown, Mapping[Hashable, Results]):
         """
         overview = self._document()
         overview.grids = overview.grids[:1]
+        rejected = [
+            m.label for m, reject in zip(self._members.values(), self.to_frame()["reject"], strict=True) if reject
+        ]
+        overview.conclusion = (
+            f"The global test rejects for {joined(rejected)}"
+            if rejected
+            else "The global test rejects in no comparison"
+        ) + ". Each section below says what that does and does not show."
         failed = [f"{member.label}: {member.error}" for member in self._members.values() if member.error]
         overview.notes = [*self._notes, *failed]
         sections = [page.analysis_section(m.analysis, m.label) for m in self._members.values() if m.analysis]

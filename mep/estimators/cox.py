@@ -56,7 +56,7 @@ class Cox(Survival):
     @cached_property
     def _covariates(self) -> Array:
         rows = self.basis.rows[1:] * np.sqrt(self.times.shape[-1])
-        return self.risk_sets.runs.sort(rows) if len(rows) else rows
+        return np.stack([self.risk_sets.runs.sort(row) for row in rows], axis=-2) if len(rows) else rows
 
     def _risk(self, predictor: Array) -> Array:
         return np.exp(np.clip(predictor, -200, 200)) * self.risk_sets.present
@@ -75,11 +75,11 @@ class Cox(Survival):
         martingale = sets.event - expected
         move, decrement, adjusted = np.zeros(martingale.shape), np.zeros(()), treated
         if len(x):
-            means = np.stack([sets.at_risk(risk * column, efron) * hazard for column in x], axis=-2)
+            means = np.stack([sets.at_risk(risk * column, efron) * hazard for column in np.moveaxis(x, -2, 0)], axis=-2)
             weighted = x * expected[..., None, :]
-            factor = inverse_root(cross(weighted, x) - cross(means), SINGULAR * sets.event.sum())
+            factor = inverse_root(cross(weighted, x) - cross(means), SINGULAR * sets.event.sum(-1, keepdims=True))
             score = apply(factor, apply(x, martingale))
-            move, decrement = apply(transpose(factor), score) @ x, dot(score, score)
+            move, decrement = apply(transpose(x), apply(transpose(factor), score)), dot(score, score)
         if treated is None or adjusted is None:
             return _Step(risk, move, decrement, np.zeros(()), np.full((), np.inf), move)
         mean = sets.at_risk(risk * treated, efron) * hazard
@@ -87,7 +87,7 @@ class Cox(Survival):
         if len(x):
             shared = apply(factor, apply(weighted, treated) - apply(means, mean))
             information = information - dot(shared, shared)
-            adjusted = treated - apply(transpose(factor), shared) @ x
+            adjusted = treated - apply(transpose(x), apply(transpose(factor), shared))
         information = np.where(information > 1e-7 + SINGULAR * sets.event.sum(-1), information, np.inf)
         change = dot(adjusted, martingale) / information
         decrement = decrement + change * dot(adjusted, martingale)
@@ -139,4 +139,9 @@ class Cox(Survival):
     def guarded(self, allocation: Allocation) -> Influence:
         predictor, settled = self._without_treatment
         step = self._step(predictor, self.risk_sets.runs.sort(allocation.treatment))
-        return with_null_variance(self._influence(allocation, step.change, step, settled), allocation)
+        fit = with_null_variance(self._influence(allocation, step.change, step, settled), allocation)
+        if fit.variance is not None and (columns := len(self.basis.rows) - 1):
+            # The model's variance fails if the covariates' model is wrong, and both are too small in a small trial.
+            influences, events = fit.contrast.weights * fit.residual, self.event.sum(-1)
+            fit.variance = np.maximum(fit.variance, dot(influences, influences)) * (1 + columns / events)
+        return fit

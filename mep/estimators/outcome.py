@@ -98,8 +98,10 @@ def from_influences(
         return Influence(estimate, plain, residual, model_variance, has_leverage=has_leverage)
     root = np.abs(plain.corrected(0.5 if has_leverage else 0.0))
     contrast = Contrast(Projection(basis, root), treatment * root, observed)
-    adjusted, remainder, _ = contrast.fit(root * (residual + estimate[..., None] * treatment))
+    # Influences taken at no effect, like the logrank's, already add up to the estimate.
+    pseudo_values = residual + (estimate - influences.sum(-1))[..., None] * treatment
+    adjusted, remainder, _ = contrast.fit(root * pseudo_values)
     if model_variance is not None:
-        left = contrast.weights * remainder
+        left = contrast.corrected(0.5) * remainder
         model_variance = model_variance * dot(left, left) / dot(influences, influences)
     return Influence(adjusted, contrast, remainder, model_variance)

@@ -58,7 +58,7 @@ class SuperiorityNonInferiority(IntersectionUnion):
             )
         self._set(
             _superiority=test,
-            _title=f"Superiority with non-inferiority margins; {test._heading}",
+            _title=f"Test of superiority with non-inferiority; superiority by {test._heading}",
             _references=("bloch", *test._references),
             normal_theory=test.normal_theory,
             _ranks=test._ranks,

@@ -50,7 +50,7 @@ class WeiLachin(LinearTest):
         frick = isinstance(self.weights, str)
         weighting = "Frick's weights" if frick else "equal weights" if self.weights is None else "stated weights"
         self._set(
-            _title=f"Wei-Lachin test ({weighting} on {units})",
+            _title=f"Wei-Lachin test with {weighting} on {units}",
             _references=("wei-lachin", "lachin", *["frick"] * frick),
             _separable=not frick,
             _raw=self.scale == "raw",

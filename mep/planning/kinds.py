@@ -130,6 +130,10 @@ class Proportion(Planned):
     def _variance(self, values: Array, timing: Timing) -> Array:
         return values * (1 - values)
 
+    def _unusable(self, sizes: Array, timing: Timing) -> Array:
+        none, only = (1 - self._values) ** sizes, self._values**sizes
+        return {"odds-ratio": none + only, "risk-ratio": none}.get(self.effect, np.zeros(2))
+
     def _room(self, values: Array) -> Array:
         return np.minimum(values, 1 - values)
 
@@ -234,6 +238,10 @@ class Rate(Planned):
         return replace(
             moments, effect=moments.effect * (1 + (shares / 2 + 0.75 * shares**2) @ (self._dispersion / sizes))
         )
+
+    def _unusable(self, sizes: Array, timing: Timing) -> Array:
+        dispersion = np.maximum(self._dispersion, 1e-9)
+        return np.exp(-sizes * np.log1p(dispersion * self._values * self.exposure) / dispersion)
 
     def _thresholds(self, arm: int) -> tuple[float, Array]:
         """Give the least likely count, and the latent values at which the count goes up by one."""

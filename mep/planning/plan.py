@@ -65,7 +65,9 @@ class Plan:
             expected.wald, expected.tested = (
                 replace(e, names=self.whole, _positions=positions) for e in (expected.wald, expected.tested)
             )
-        return power_of(expected, settings)
+        power = power_of(expected, settings)
+        usable = 1.0 if settings.inference == "asymptotic" else self.population.usable(sizes)
+        return Power(power * usable, power.standard_error if power.method == "simulated" else None)
 
     def _by_trials(self, sizes: Array, settings: Settings) -> Power:
         # A trial c times as large detects effects sqrt(c) times as small, so a large one is shrunk.

@@ -111,6 +111,10 @@ class Planned(ABC):
         error = np.hypot(*claimed)
         return Moments(mean * error, claimed, np.abs(slopes) * spread * error)
 
+    def _unusable(self, sizes: Array, timing: Timing) -> Array:
+        """Give each arm's chance of leaving a ratio infinite, which the analysis refuses."""
+        return np.zeros(2)
+
     def _room(self, values: Array) -> Array:
         """Give the distance from each arm's value to the nearest impossible one."""
         return values

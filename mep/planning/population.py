@@ -113,6 +113,11 @@ class Population:
             return Expected(wald, wald, sampling_cov)
         return Expected(wald, *self._estimates(sizes, settings, null=True))
 
+    def usable(self, sizes: Array) -> float:
+        """Give the chance that no endpoint's ratio is infinite."""
+        counts = (sizes[:, None] * diagonal(self.observed)).T
+        return float(np.prod([1 - e._unusable(n, self.timing) for e, n in zip(self.endpoints, counts, strict=True)]))
+
     def _estimates(self, sizes: Array, settings: Settings, *, null: bool) -> tuple[Estimates, Array]:
         known = settings.inference == "asymptotic"
         counts = sizes[:, None] * diagonal(self.observed)

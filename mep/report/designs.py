@@ -17,7 +17,7 @@ from mep.planning.plan import Plan
 from mep.report import page, plots
 from mep.report.document import Document, Grid
 from mep.report.references import cite
-from mep.report.words import sidedness
+from mep.report.words import in_a_sentence, sidedness
 
 
 def _by_arm(values: Any, form: str = "g") -> str:
@@ -160,7 +160,7 @@ def design_section(
         else f"{settings.inference} inference and the {settings.cov_type} covariance"
     )
     section.methods = (
-        f"The global test is: {asked.test._heading}. Its power was found by {how}, for {analysis}, from the joint "
+        f"The global test is {in_a_sentence(asked.test)}. Its power was found by {how}, for {analysis}, from the joint "
         f"covariance that the assumptions imply ({'; '.join(map(cite, section.cited))}). Missing values were taken "
         "to be unrelated to the outcomes"
         + ", and hazards to be constant" * bool(population.hazards)

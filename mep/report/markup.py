@@ -95,28 +95,43 @@ def _latex(text: str) -> str:
     return escaped.replace(r"\_", r"\_\allowbreak{}") if len(max(text.split(), key=len, default="")) > 24 else escaped
 
 
+def _tabular(columns: str, lines: list[str]) -> str:
+    return "\n".join([rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"])
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(map(_latex, cells)) + r" \tabularnewline"
+
+
+def _latex_grid(grid: Grid) -> str:
+    """Write a table in pieces that each fit on a page; a long name stands above its figures."""
+
+    def row(cells: list[str]) -> str:
+        if len(cells[0]) <= 22:
+            return _latex_row(cells)
+        name = rf"\multicolumn{{{len(cells)}}}{{@{{}}p{{\linewidth}}@{{}}}}{{{_latex(cells[0])}}} \tabularnewline"
+        return f"{name}\n{_latex_row(['', *cells[1:]])}"
+
+    longest = [max(map(len, column)) for column in zip(*grid.rows, strict=True)]
+    columns = "l" + "".join(
+        r"p{0.2\linewidth}" if size > 20 and side == "l" else side
+        for size, side in zip(longest[1:], grid.align[1:], strict=True)
+    )
+    pieces = [
+        _tabular(columns, [_latex_row(grid.header), r"\hline", *map(row, grid.rows[start : start + 12])])
+        for start in range(0, len(grid.rows), 12)
+    ]
+    tables = "\n\\par\\smallskip\\noindent\n".join(pieces)
+    title = rf"\noindent {_latex(grid.title)}\par\nopagebreak\smallskip"
+    return f"{title}\n{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}\\noindent\n{tables}\\par}}"
+
+
 def as_latex(document: Document) -> str:
     """Write a fragment that needs no package."""
-
-    def tabular(columns: str, rows: list[list[str]], head: int) -> str:
-        lines = [" & ".join(map(_latex, row)) + r" \tabularnewline" for row in rows]
-        lines[head:head] = [r"\hline"] * bool(head)
-        return "\n".join([rf"\begin{{tabular}}{{{columns}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"])
-
-    parts = [rf"\noindent\textbf{{{_latex(document.title)}}}"]
-    parts.append("\\noindent\n" + tabular(r"@{}lp{0.75\linewidth}@{}", [list(fact) for fact in document.facts], 0))
+    facts = _tabular(r"lp{0.75\linewidth}", [_latex_row(list(fact)) for fact in document.facts])
+    parts = [rf"\noindent\textbf{{{_latex(document.title)}}}", f"\\noindent\n{facts}"]
     parts += [rf"\noindent {_latex(document.conclusion)}"] * bool(document.conclusion)
-    for grid in document.grids:
-        longest = [max(map(len, column)) for column in zip(grid.header, *grid.rows, strict=True)]
-        columns = "".join(
-            r"p{0.22\linewidth}" if size > 18 and side == "l" else side
-            for size, side in zip(longest, grid.align, strict=True)
-        )
-        table = tabular(f"@{{}}{columns}@{{}}", [grid.header, *grid.rows], 1)
-        parts.append(
-            f"\\noindent {_latex(grid.title)}\\par\\nopagebreak\\smallskip\n"
-            f"\\noindent{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}%\n{table}}}"
-        )
+    parts += map(_latex_grid, document.grids)
     if document.notes:
         items = "\n".join(rf"\item {_latex(note)}" for note in document.notes)
         parts.append(f"\\begin{{enumerate}}\\footnotesize\n{items}\n\\end{{enumerate}}")

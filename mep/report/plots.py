@@ -112,7 +112,7 @@ def forest(members: Sequence[Member], canvas: Canvas) -> Axes:
     ax.spines[["left", "right", "top"]].set_visible(False)
     first = fitted[0]
     level = f"{100 * (1 - first.settings.alpha):g}% intervals"
-    ax.set_xlabel(f"Benefit in {frames.scale_name(first)}, {level}\n← worse | better →", fontsize=9)
+    ax.set_xlabel(f"Benefit in {frames.scale_name(first)}, {level}\n(right of zero is better)", fontsize=9)
     treated, control = words.arm_names(first)
     title = f"Against {control}" if len({str(a.source.arms) for a in fitted}) > 1 else f"{treated} against {control}"
     ax.set_title(_label(title, 60, 2), fontsize=10, **_PLAIN)
@@ -127,9 +127,9 @@ def correlation(names: Sequence[str], corr: np.ndarray, canvas: Canvas, title: s
     image = ax.imshow(corr, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
     size = 9 if k <= 10 else 7 if k <= 40 else 280 / k
     ax.set_yticks(
-        range(k), [f"{_label(name, 32, 2)}  {i + 1}" for i, name in enumerate(names)], fontsize=size, **_PLAIN
+        range(k), [f"{_label(name, 36, 2)} ({i + 1})" for i, name in enumerate(names)], fontsize=size, **_PLAIN
     )
-    ax.set_xticks(range(k), [str(i + 1) for i in range(k)], fontsize=size)
+    ax.set_xticks(range(k), [f"({i + 1})" for i in range(k)], fontsize=size)
     for (i, j), value in np.ndenumerate(corr) if k <= 20 else ():
         text = f"{round(value, 2) + 0:.2f}".replace("0.", ".") if i != j else "1"
         ax.text(

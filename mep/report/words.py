@@ -6,14 +6,15 @@ import numpy as np
 
 from mep.analysis import Analysis, global_part
 from mep.errors import counted
+from mep.global_tests.base import GlobalTest
 from mep.report.document import joined, p_phrase
 from mep.report.frames import holds_level
 from mep.report.references import cite
 from mep.trial import Trial
 
 _COVARIANCES = {
-    "pooled": "pooled over the arms",
-    "model": "model-based variances with the sandwich correlation",
+    "pooled": "covariance pooled over the arms",
+    "model": "sandwich correlation with model-based variances",
     **{name: f"{name} sandwich" for name in ("HC0", "HC1", "HC2", "HC3")},
 }
 _BY_CLUSTER = {"HC0": "CR0", "HC1": "CR1", "HC2": "CR2", "HC3": "Mancl-DeRouen"}
@@ -35,6 +36,15 @@ def arm_names(analysis: Analysis) -> tuple[str, str]:
 def sidedness(alternative: str) -> str:
     """Say "one-sided" or "two-sided"."""
     return "two-sided" if alternative == "two-sided" else "one-sided"
+
+
+def in_a_sentence(test: GlobalTest) -> str:
+    """Give a test's heading with its article, and without its capital unless that starts a name."""
+    heading = test._heading
+    if "'s " in heading.partition(";")[0] and not heading.startswith("Wei"):
+        return heading
+    is_name = heading.startswith(("Wei", "Bonferroni", "Šidák"))
+    return f"the {heading if is_name else heading[0].lower() + heading[1:]}"
 
 
 def hypothesis(analysis: Analysis) -> str:
@@ -138,8 +148,8 @@ def methods(analysis: Analysis) -> tuple[str, list[str]]:
     subject = treated[0].upper() + treated[1:] if treated not in source.arms else treated
     sentences = [
         f"{subject} was compared with {control} on {counted(len(source.names), 'endpoint')}. The global test, "
-        f"{sidedness(analysis.alternative)} at level {settings.alpha:g}, was: "
-        f"{analysis.test._heading}{cited(*analysis.test._references)}."
+        f"{sidedness(analysis.alternative)} at level {settings.alpha:g}, was "
+        f"{in_a_sentence(analysis.test)}{cited(*analysis.test._references)}."
     ]
     groups: dict[tuple[str, tuple[str, ...]], list[str]] = {}
     for description in source.descriptions:
@@ -153,7 +163,7 @@ def methods(analysis: Analysis) -> tuple[str, list[str]]:
     if isinstance(source, Trial):
         works = ["lachin"] if settings.cov_type == "pooled" else ["pipper"]
         works += ["liang-zeger", "bell-mccaffrey"] * (source.layout.clusters is not None)
-        sentences.append(f"The joint covariance of the effects was: {covariance(analysis)}{cited(*works)}.")
+        sentences.append(f"The effects were combined through the {covariance(analysis)}{cited(*works)}.")
         if not all(outcome.observed.all() for outcome in source.outcomes):
             sentences.append(f"Each endpoint used every {source.unit} that had it; nothing was imputed.")
         guarded = np.array(source.names)[np.abs(analysis.tested.z - analysis.wald.z) > 1e-9]

@@ -109,6 +109,15 @@ def test_kochs_adjustment():
     assert_allclose(result.bse, np.linalg.norm(influences - slope * covariate), rtol=3 / 80)
 
 
+@pytest.mark.parametrize("effect", ["logrank", "gehan", "peto", "hazard-difference", None])
+def test_a_perfectly_balanced_covariate_leaves_kochs_estimate_alone(effect):
+    frame = FRAME.assign(x=FRAME["age"] - FRAME.groupby("arm")["age"].transform("mean"))
+    endpoints = [mep.TimeToEvent("days", "died", effect=effect) if effect else mep.Ordinal("grade")]
+    adjusted, plain = fit(frame, "arm + x", endpoints), fit(frame, "arm", endpoints)
+    assert_allclose(adjusted.params, plain.params)
+    assert (adjusted.bse < plain.bse).all()
+
+
 @pytest.mark.parametrize("effect", ["logrank", "gehan", "peto"])
 def test_weighted_logrank_statistics_from_their_definition(effect):
     frame = FRAME.assign(days=np.ceil(FRAME["days"] * 4))

@@ -4,6 +4,7 @@ import itertools
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, stats
 
 import mep
@@ -105,8 +106,6 @@ def tamhane():
 
 
 def _wu(seed, mean, corr):
-    import pandas as pd
-
     rng, names = np.random.default_rng(seed), list("abcdefgh")
     tests = ["hotelling", *map(mep.Shrinkage, ("identity", "autoregressive", "compound-symmetric"))]
     frames = (pd.DataFrame(rng.multivariate_normal(mean, corr, 20), columns=names) for _ in range(2000))
@@ -136,16 +135,12 @@ def _failure_rates(rng, cell, cutoffs, subjects):
 
 
 def _simulated_power(rng, cell, n, cutoffs):
-    """Give the share of a million trials of n an arm in which the procedure rejects, two-sided at 0.05."""
+    """Give the two-sided power at n an arm: from a million trials, or for a composite from simulated failure rates."""
     if cell.procedure == "composite":
-        powers = []
-        for treated, control in _failure_rates(rng, cell, cutoffs, 10**7):
-            a, b = (rng.binomial(n, rate, 10**6) / n for rate in (treated, control))
-            # The thesis uses the normal approximation, so the counts' lattice is smoothed away.
-            a, b = (rate + (draws.std() * rng.standard_normal(10**6)) for rate, draws in ((treated, a), (control, b)))
-            common = (treated + control) / 2
-            powers.append(np.mean(np.abs(a - b) > 1.959964 * np.sqrt(2 * common * (1 - common) / n)))
-        return powers
+        rates = _failure_rates(rng, cell, cutoffs, 10**7)
+        common, difference = rates.mean(1), rates[:, 1] - rates[:, 0]
+        critical, sd = 1.959964 * np.sqrt(2 * common * (1 - common) / n), np.sqrt((rates * (1 - rates)).sum(1) / n)
+        return stats.norm.sf(critical, difference, sd) + stats.norm.cdf(-critical, difference, sd)
     k = len(cell.benefit)
     z = rng.multivariate_normal(cell.benefit * np.sqrt(n / 2), cell.corr, 10**6)
     if cell.procedure == "bonferroni":
