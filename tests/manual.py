@@ -1,9 +1,23 @@
-"""Rewrites the generated blocks of the manual."""
+"""Runs the manual's examples and rewrites its generated parts: python -m tests.manual."""
 
+import contextlib
+import dataclasses
+import functools
+import inspect
+import io
+import os
 import re
+import shutil
+import tempfile
 from pathlib import Path
 
+import mep
+
 ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(path for path in (ROOT / "docs").rglob("*.md") if path.name != "api.md")]
+EXAMPLE = re.compile(
+    r"(?<!<!-- not run -->\n)```python\n(?P<code>.*?)```\n(\n```text\n(?P<output>.*?)```\n)?", re.DOTALL
+)
 
 
 def rewrite(page, name, text):
@@ -14,3 +28,83 @@ def rewrite(page, name, text):
     if count != 1:
         raise LookupError(f"{page} has no block named {name}")
     path.write_text(content, encoding="utf-8")
+
+
+def with_outputs(page):
+    """Give the page with what its examples print now. They run in order, in the current folder."""
+    namespace = {"__name__": "example"}
+
+    def run(match):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile(match["code"], str(page), "exec"), namespace)
+        output = re.sub(r" +$", "", printed.getvalue(), flags=re.MULTILINE)
+        return f"```python\n{match['code']}```\n" + f"\n```text\n{output}```\n" * bool(output)
+
+    return EXAMPLE.sub(run, page.read_text(encoding="utf-8"))
+
+
+def signature(function):
+    """Give a signature without its annotations."""
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature([p for p in parameters if p.name != "self"]))
+
+
+# Users get these from mep and never build them, so their constructors are private.
+RETURNED = ("Estimates", "Power", "Results", "ResultsCollection", "SampleSize", "Simulation", "DataError", "MepWarning")
+
+
+def interface():
+    """Yield each public name, what follows it in a call, and its docstring."""
+    for name in sorted(set(mep.__all__) - {"__version__"}, key=str.casefold):
+        item = getattr(mep, name)
+        yield name, "" if name in RETURNED else signature(item), inspect.getdoc(item)
+        inherited = (
+            dir(mep.GlobalTest)
+            if item is not mep.GlobalTest and issubclass(type(item), type) and issubclass(item, mep.GlobalTest)
+            else ()
+        )
+        owners = [owner for owner in getattr(item, "__mro__", ()) if owner.__module__.startswith("mep")]
+        for member in dict.fromkeys(m for owner in owners for m in vars(owner) if m[0] != "_" and m not in inherited):
+            value = getattr(item, member)
+            if isinstance(value, (property, functools.cached_property)):
+                yield f"{name}.{member}", "", inspect.getdoc(value)
+            elif callable(value):
+                yield f"{name}.{member}", signature(value), inspect.getdoc(value)
+        if name in RETURNED and dataclasses.is_dataclass(item):
+            yield from ((f"{name}.{f.name}", "", None) for f in dataclasses.fields(item) if f.name[0] != "_")
+
+
+def _markdown(docstring):
+    """Turn numpydoc sections into lists."""
+    head, *rest = re.split(r"\n\n(\w+)\n-+\n", docstring.replace("``", "`"))
+    parts = [head]
+    for title, body in zip(rest[::2], rest[1::2], strict=True):
+        if title == "Examples":
+            parts.append(f"```pycon\n{body}\n```")
+        elif title == "References":
+            parts.append(f"References: {body}")
+        else:
+            entries = (entry.partition("\n") for entry in re.split(r"\n(?=\S)", body))
+            lines = (f"- `{term}`" + f": {' '.join(text.split())}" * bool(text) for term, _, text in entries)
+            parts.append(f"{title}:\n\n" + "\n".join(lines))
+    return "\n\n".join(parts)
+
+
+def api_reference():
+    entries = [entry for entry in interface() if entry[2]]
+    links = ", ".join(f"[`{name}`](#{name.lower()})" for name, _, _ in entries if "." not in name)
+    parts = ["# API reference", f"Made from the docstrings by `python -m tests.manual`.\n\n{links}"]
+    for name, call, docstring in entries:
+        parts += [f"{'###' if '.' in name else '##'} {name}", *[f"`{name}{call}`"] * bool(call), _markdown(docstring)]
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    os.environ["MPLBACKEND"] = "Agg"
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for path in PAGES:
+            path.write_text(with_outputs(path), encoding="utf-8")
+        shutil.copy("forest.png", ROOT / "docs")
+        os.chdir(ROOT)
+    (ROOT / "docs/api.md").write_text(api_reference(), encoding="utf-8")

@@ -1,0 +1,154 @@
+"""Run mep beside its peers, and rebuild the figures of docs/performance.md: python -m tests.benchmarks."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+
+os.environ["TQDM_DISABLE"] = "1"
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import mep
+from tests.benchmarks.measure import ENDPOINTS, in_r, peak_bytes, seconds, trial
+from tests.manual import rewrite
+from tests.validation.harness import table
+
+FORMULA = "~ arm + age + site"
+
+
+def analyse(frame, endpoints=ENDPOINTS, formula=FORMULA, **options):
+    return mep.analyze(frame, formula, endpoints, **options)
+
+
+def joint(n, repeats, target):
+    frame = trial(n)
+    theirs, z = in_r("joint", frame, repeats)
+    if z is not None:
+        assert_allclose(analyse(frame, cov_type="model").statistic, z[0], rtol=1e-7)
+    return (
+        f"{n:,} subjects",
+        "`lm` + `multcomp::mmm`",
+        seconds(lambda: analyse(frame).pvalue, max(repeats, 5)),
+        theirs,
+        target,
+    )
+
+
+def missing():
+    ours, theirs = (seconds(partial(analyse, trial(10**6, share)), 5) for share in (0.2, 0))
+    return "1,000,000 subjects, 20% missing", "mep on complete data", ours, theirs, 1 / 3
+
+
+def permutation():
+    frame = trial(500)
+    work = partial(analyse, frame, formula="~ arm", inference="permutation", n_resamples=100_000)
+    theirs, pvalue = in_r("permutation", frame, 5)
+    if pvalue is not None:  # coin's statistic is a monotone function of the largest pooled t
+        same = work(test="max-t", cov_type="pooled", alternative="two-sided")
+        assert abs(same.pvalue - pvalue[0]) < 5 * same.mc_error
+    return "100,000 permutations, 500 subjects", "`coin::independence_test`", seconds(work, 5), theirs, 1
+
+
+def cox():
+    frame = trial(100_000)
+    work = partial(analyse, frame, [mep.TimeToEvent("days", "died")])
+    theirs, answer = in_r("cox", frame, 1)
+    if answer is not None:
+        assert_allclose([*work().params, *work().bse], answer, rtol=1e-4)
+    return "Cox with robust errors, 100,000 subjects", "`coxph(robust=TRUE)`", seconds(work, 5), theirs, 50
+
+
+def max_t():
+    frame = trial(500)
+    theirs, answer = in_r("maxt", frame, 5)
+    if answer is not None:
+        same = analyse(frame, cov_type="model", inference="asymptotic", alternative="two-sided")
+        critical = (same.conf_int(simultaneous=True)[1] - same.params) / same.bse
+        assert_allclose([*same.adjusted_pvalues("max-t"), critical.iloc[0]], answer, atol=0.001)
+    result = analyse(frame, alternative="two-sided")
+    ours = seconds(lambda: (result.adjusted_pvalues("max-t"), result.conf_int(simultaneous=True)), 5)
+    return "Max-t p-values and intervals", "`multcomp`", ours, theirs, 1
+
+
+def simulation():
+    design = mep.Design.means([0.2] * 4, corr=0.3)
+    rejections = []
+
+    def loop():
+        rejections.extend(design.model(design.sample(200, rng=i)).fit().reject for i in range(2000))
+
+    ours, theirs = seconds(partial(design.simulate, 200, n_trials=100_000), 3), 50 * seconds(loop, 1)
+    assert abs(np.mean(rejections) - design.simulate(200).rejection_rate) < 0.04
+    return "100,000 simulated trials", "a loop over `sample` and `fit` (2,000 timed)", ours, theirs, 50
+
+
+def importing():
+    runs = [
+        partial(subprocess.run, [sys.executable, "-c", f"import {names}"], check=True)
+        for names in ("mep", "pandas, scipy.stats, patsy")
+    ]
+    ours, theirs = np.median([[seconds(run, 1) for run in runs] for _ in range(5)], axis=0)
+    return "`import mep`", "pandas, scipy.stats and patsy", ours, theirs, 1 / 1.2
+
+
+def duration(value):
+    return f"{value * 1000:.3g} ms" if value < 1 else f"{value:.3g} s"
+
+
+def speed():
+    rows = []
+    works = (
+        partial(joint, 500, 100, 4),
+        partial(joint, 10**6, 1, 25),
+        missing,
+        permutation,
+        cox,
+        max_t,
+        simulation,
+        importing,
+    )
+    for label, peer, ours, theirs, target in (work() for work in works):
+        figures = (
+            ["no R", "-"]
+            if theirs is None
+            else [duration(theirs), f"{theirs / ours:.2f}" + " (missed)" * int(theirs / ours < target)]
+        )
+        rows.append([label, peer, duration(ours), *figures, f"{target:.2g}"])
+        print(*rows[-1], sep=" | ", flush=True)
+    large = trial(10**6)
+    extra = peak_bytes(partial(analyse, large)) / large[["age", *ENDPOINTS]].to_numpy().nbytes
+    memory = (
+        f"At 1,000,000 subjects, the peak extra memory is {extra:.1f} times the numeric data; the target is under 4."
+    )
+    return table(["Work", "Peer", "mep", "Peer's time", "Times faster", "Target"], rows) + f"\n\n{memory}"
+
+
+def scaling():
+    kinds = {
+        "continuous": ("y1", {}),
+        "risk difference": (mep.Binary("died"), {}),
+        "odds ratio": (mep.Binary("died", "odds-ratio"), {}),
+        "count": (mep.Count("count"), {}),
+        "ordinal": (mep.Ordinal("y1"), {}),
+        "composite": (mep.Composite({"y1": (">", 2), "y2": (">", 2)}), {}),
+        **{
+            effect: (mep.TimeToEvent("days", "died", effect=effect), {})
+            for effect in ("hazard-ratio", "logrank", "hazard-difference")
+        },
+        "continuous, in clusters of 4": ("y1", {"groups": "person"}),
+    }
+    frames, rows = [trial(10**5), trial(10**6)], []
+    for label, (endpoint, options) in kinds.items():
+        works = [partial(analyse, frame, [endpoint], **options) for frame in frames]
+        times, peaks = [seconds(work, 3) for work in works], [peak_bytes(work) for work in works]
+        rows.append([label, *map(duration, times), f"{times[1] / times[0]:.1f}", f"{peaks[1] / peaks[0]:.1f}"])
+        print(*rows[-1], sep=" | ", flush=True)
+    return table(["One endpoint", "100,000 subjects", "1,000,000 subjects", "Ratio of times", "Ratio of memory"], rows)
+
+
+if __name__ == "__main__":
+    for part in (speed, scaling):
+        if not sys.argv[1:] or part.__name__ in sys.argv:
+            rewrite("docs/performance.md", part.__name__, part())

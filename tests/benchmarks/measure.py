@@ -1,0 +1,61 @@
+"""Data, timers and R, for the benchmarks."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ENDPOINTS = [f"y{k}" for k in range(1, 9)]
+
+
+def trial(n, missing=0.0):
+    """Give 8 continuous endpoints, and one of each other kind, with text for the arm and the ten sites."""
+    rng = np.random.default_rng(0)
+    treated, age = rng.permutation(n) % 2, rng.normal(60, 10, n)
+    shared = rng.normal(size=n) + 0.03 * age + treated * 4 / np.sqrt(n)
+    columns = {
+        "arm": np.array(["placebo", "drug"])[treated],
+        "age": age,
+        "site": np.array([f"site {letter}" for letter in "ABCDEFGHIJ"])[rng.integers(10, size=n)],
+    }
+    columns |= {name: np.where(rng.random(n) < missing, np.nan, shared + rng.normal(size=n)) for name in ENDPOINTS}
+    times, end = rng.exponential(size=n) * np.exp(shared / 3), rng.uniform(0, 6, n)
+    columns |= {"days": np.minimum(times, end), "died": (times < end) * 1, "count": rng.poisson(np.exp(shared / 3))}
+    return pd.DataFrame(columns | {"person": np.arange(n) // 4})
+
+
+def seconds(work, repeats):
+    """Give the median time, after one run that warms up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times[1:]))
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def in_r(work, frame, repeats):
+    """Give R's time and answer, or None without R and its packages."""
+    check = ["Rscript", "-e", "library(multcomp); library(coin); library(survival)"]
+    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True, check=False).returncode:
+        return None, None
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder, "trial.csv"), index=False)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), work, path, str(repeats)]
+        numbers = np.array(
+            subprocess.run(command, capture_output=True, text=True, check=True).stdout.split(), dtype=float
+        )
+    return numbers[0], numbers[1:]
