@@ -34,5 +34,5 @@ def test_imports_have_no_cycles():
 
 
 def test_slow_and_optional_packages_load_on_first_use():
-    code = "import sys, mep; print(*(name for name in ('statsmodels', 'matplotlib', 'jinja2', 'joblib', 'tqdm') if name in sys.modules))"
+    code = "import sys, mep; print(*{'statsmodels', 'matplotlib', 'jinja2', 'joblib', 'tqdm'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""

@@ -96,7 +96,8 @@ def from_influences(
     residual = ratio(influences, plain.weights)
     if not (koch and outcome.basis.has_covariates):
         return Influence(estimate, plain, residual, model_variance, has_leverage=has_leverage)
-    root = np.abs(plain.corrected(0.5 if has_leverage else 0.0))
+    # Bell and McCaffrey's degrees of freedom take the rows as equally variable, so clusters get no weights.
+    root = observed if allocation.clustered else np.abs(plain.corrected(0.5 if has_leverage else 0.0))
     contrast = Contrast(Projection(basis, root), treatment * root, observed)
     # Influences taken at no effect, like the logrank's, already add up to the estimate.
     pseudo_values = residual + (estimate - influences.sum(-1))[..., None] * treatment

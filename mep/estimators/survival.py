@@ -88,7 +88,8 @@ class HazardDifference(Survival):
 def with_null_variance(fit: Influence, allocation: Allocation) -> Influence:
     """Use the model's variance under no effect; it ignores clusters, so with them keep the sandwich."""
     if allocation.clustered:
-        fit.at_least_pooled = True
+        # With few clusters, residuals that keep the effect in them would cost much of the power.
+        fit.residual, fit.at_least_pooled = fit.contrast.fit(fit.residual)[1], True
     else:
         fit.variance = fit.model_variance
     return fit

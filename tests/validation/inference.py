@@ -35,7 +35,8 @@ def _exact(seed, test):
 
 def exact():
     rates = dict(zip(TESTS, each(_exact, [(test,) for test in TESTS.values()]), strict=True))
-    text = f"Over {len(rates)} tests and variants, the size runs from {min(rates.values()):.4f} to {max(rates.values()):.4f}."
+    low, high = min(rates.values()), max(rates.values())
+    text = f"Over {len(rates)} tests and variants, the size runs from {low:.4f} to {high:.4f}."
     return Study(text, [name for name, rate in rates.items() if not within_error(rate, 0.05, TRIALS)])
 
 

@@ -188,8 +188,9 @@ def guh_tables():
         for cell, (verdict, _) in zip(wrong, verdicts, strict=True)
     ]
     parts = [
-        f"All {len(cells):,} cells of Tables 2.1, 2.2 and 2.4 to 2.9 agree with an independent recomputation, to {power:.4f} in "
-        f"power and {size:.2%} in size; {sum(not cell[-1] for cell in cells)} of them are printed otherwise.",
+        f"All {len(cells):,} cells of Tables 2.1, 2.2 and 2.4 to 2.9 agree with an independent recomputation, "
+        f"to {power:.0e} in power and {size:.3%} in size; "
+        f"{sum(not cell[-1] for cell in cells)} of them are printed otherwise.",
         table(
             ["Table", *totals],
             [["Cells", *totals.values()], ["Agree with print", *(totals[t] - off[t] for t in totals)]],

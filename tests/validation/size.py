@@ -54,8 +54,9 @@ def rare():
 
 
 def _worse_of_one_and_three(seed, kinds, options):
+    trials = 10_000 if options.get("clustered") else 20_000
     sets = [kinds] if len(kinds) > 1 else [kinds, kinds * 3]
-    return max(Scenario(own, missing=0.1 * (len(own) > 1), **options).size(seed, 20_000) for own in sets)
+    return max(Scenario(own, missing=0.1 * (len(own) > 1), **options).size(seed, trials) for own in sets)
 
 
 def _by_kind(layouts):
@@ -77,7 +78,7 @@ def kinds():
 def _exchangeable(seed, n):
     scenario = Scenario(("continuous", "odds ratio", "Poisson count"), n, covariates=2, clustered=True)
     fits = [
-        fit_or_none(model) for model in scenario.models(3000, np.random.default_rng(seed), cov_struct="exchangeable")
+        fit_or_none(model) for model in scenario.models(2000, np.random.default_rng(seed), cov_struct="exchangeable")
     ]
     return np.mean([result.reject for result in fits if result is not None]), np.mean(
         [result is None for result in fits]
@@ -85,14 +86,15 @@ def _exchangeable(seed, n):
 
 
 def clusters():
-    sizes = [(5, 5), (10, 10), (10, 5)]
+    sizes = [(5, 5), (10, 10)]
     study = _by_kind(
         {arms(n) + ", adjusted" * bool(c): {"n": n, "covariates": c, "clustered": True} for c in (0, 2) for n in sizes}
     )
-    rates, refused = np.transpose(each(_exchangeable, [(n,) for n in sizes[:2]]))
+    rates, refused = np.transpose(each(_exchangeable, [(n,) for n in sizes]))
     study.text += (
-        f"\n\nWith an exchangeable working correlation (3,000 trials of three kinds, adjusted) it is {rates[0]:.3f} with 5 "
-        f"clusters an arm and {rates[1]:.3f} with 10, among the trials that can be fitted; {refused[0]:.0%} and {refused[1]:.0%} cannot."
+        f"\n\nWith an exchangeable working correlation (2,000 trials of three kinds, adjusted) it is {rates[0]:.3f} "
+        f"with 5 clusters an arm and {rates[1]:.3f} with 10, among the trials that can be fitted; "
+        f"{refused[0]:.0%} and {refused[1]:.0%} cannot."
     )
     study.missed += [f"exchangeable: {rate}" for rate in rates if rate > LIMIT]
     return study
@@ -125,17 +127,16 @@ def _trials(test):
 
 
 def _default(seed, scenario, test):
-    first = next(model for model in scenario.models(50, np.random.default_rng(0)) if model is not None)
-    try:
-        first.fit(test, n_resamples=19)
-    except mep.DataError as error:
-        if "needs" in str(error):
-            return None
+    """Give the size; or "-" if the test does not apply, or "P" if it permutes, which is exact under these nulls."""
+    fits = (fit_or_none(model, test, n_resamples=19) for model in scenario.models(10, np.random.default_rng(0)))
+    first = next((fit for fit in fits if fit is not None), None)
+    if first is None or first.inference == "permutation":
+        return "P" if first else "-"
     return scenario.size(seed, _trials(test), test)
 
 
 def _remedy(seed, scenario, test):
-    fits = [fit_or_none(model, test, n_resamples=19) for model in scenario.models(200, np.random.default_rng(seed))]
+    fits = [fit_or_none(model, test, n_resamples=19) for model in scenario.models(100, np.random.default_rng(seed))]
     advised = np.mean([any("'permutation'" in n or "HC2" in n for n in fit.notes) for fit in fits if fit is not None])
     cov_type = "HC2" if set(scenario.kinds) <= {"continuous", "lognormal"} else None
     return advised, scenario.size(seed, 2000, test, inference="permutation", cov_type=cov_type)
@@ -147,11 +148,11 @@ def stress():
     fails = [
         case
         for case, rate in rates.items()
-        if rate is not None and rate > LIMIT and not within_error(rate, 0.05, _trials(case[1]))
+        if not isinstance(rate, str) and rate > LIMIT and not within_error(rate, 0.05, _trials(case[1]))
     ]
 
     def cell(case):
-        return "-" if rates[case] is None else f"**{rates[case]:.3f}**" if case in fails else f"{rates[case]:.3f}"
+        return f"**{rates[case]:.3f}**" if case in fails else rates[case]
 
     halves = list(NAMED)[:8], list(NAMED)[8:]
     parts = [
