@@ -256,9 +256,11 @@ def analyze(data: pd.DataFrame, formula: str, endpoints: Endpoints = None, *, by
     """
     reader = Reader(Table(data, caller_environment()), formula, endpoints, Options(**_known(options, Options, request)))
     fitting = _known(options, request, Options)
-    if by is None:
-        return MultiEndpointTest._of(Comparisons.read(reader)).fit(**fitting)
-    return by_subgroup(reader, by, request(**fitting))
+    if by is not None:
+        return by_subgroup(reader, by, request(**fitting))
+    model = MultiEndpointTest._of(Comparisons.read(reader))
+    del reader  # its columns would stay in memory throughout the fit
+    return model.fit(**fitting)
 
 
 def from_estimates(

@@ -132,8 +132,9 @@ class Reader:
     ) -> tuple[Table, Array, tuple[Hashable, ...], Array]:
         """Keep the two arms, and for now the rows without an arm, whose treatment is NaN."""
         keep = np.ones(len(self.table), dtype=bool) if within is None else within
+        positions = np.arange(len(keep), dtype=np.min_scalar_type(len(keep)))
         if self.arms is None:
-            return self.table.restricted(keep), np.ones(int(keep.sum())), ("all",), np.flatnonzero(keep)
+            return self.table.restricted(keep), np.ones(int(keep.sum())), ("all",), positions[keep]
         column, control = self.arms.column, self.arms.control
         treated = self.arms.treated if comparison is None else [self.arms.treated[comparison]]
         coding = np.full(len(column.levels) + 1, -1.0)
@@ -143,7 +144,7 @@ class Reader:
             notes.add(f"Left out: {counted(others, 'row')} of other arms.")
         keep = keep & (treatment != -1)
         labels = column.levels[treated[0]], column.levels[control]
-        return self.table.restricted(keep), treatment[keep], labels, np.flatnonzero(keep)
+        return self.table.restricted(keep), treatment[keep], labels, positions[keep]
 
     def _observed(
         self,
@@ -170,9 +171,9 @@ class Reader:
             if count := int((lost := lost & has_arm & ~own.usable).sum()):
                 names = listing(code for code, column in own.columns.items() if (column.missing & lost).any())
                 notes.add(f"Left out of the endpoints adjusted for {names}: {counted(count, 'row')} without it.")
-        if self.options.missing != "drop":
-            return observed
         complete = np.logical_and.reduce(observed)
+        if self.options.missing != "drop" and not complete.all():
+            return observed
         if dropped := int((np.logical_or.reduce(observed) & ~complete).sum()):
             notes.add(f"Left out by missing='drop': {counted(dropped, 'incomplete row')}.")
         return [complete] * len(observed)

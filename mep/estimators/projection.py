@@ -78,7 +78,8 @@ class Contrast:
         """Give the coefficient, the residuals, and the residuals of the fit without treatment."""
         without = self.projection.residual(values)
         estimate = dot(self.weights, without)
-        return estimate, without - estimate[..., None] * self.adjusted, without
+        residual = estimate[..., None] * self.adjusted
+        return estimate, np.subtract(without, residual, out=residual), without
 
     def orthonormal(self) -> Array:
         """Give an orthonormal basis of the whole design."""

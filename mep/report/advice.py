@@ -94,7 +94,7 @@ def _weaknesses(analysis: Analysis, trial: Trial) -> list[str]:
     for name, outcome in zip(trial.names, trial.outcomes, strict=True):
         marks, columns = outcome.events(), len(outcome.basis.rows)
         information = (outcome.observed if marks is None else marks).sum()
-        if not outcome.least_squares and columns > 2 and information < _ROWS_PER_COLUMN * columns:
+        if not analysis.tested.pooled and columns > 2 and information < _ROWS_PER_COLUMN * columns:
             found.append(f"{name!r} has many covariates for its size")
             break
     return found

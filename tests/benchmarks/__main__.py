@@ -1,9 +1,11 @@
 """Run mep beside its peers, and rebuild the figures of docs/performance.md: python -m tests.benchmarks."""
 
+import compileall
 import os
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 os.environ["TQDM_DISABLE"] = "1"
 
@@ -85,6 +87,7 @@ def simulation():
 
 
 def importing():
+    compileall.compile_dir(Path(mep.__file__).parent, quiet=1)  # as pip has done for the peers
     runs = [
         partial(subprocess.run, [sys.executable, "-c", f"import {names}"], check=True)
         for names in ("mep", "pandas, scipy.stats, patsy")

@@ -1,4 +1,6 @@
 import itertools
+import os
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -162,6 +164,7 @@ def test_the_answer_depends_on_the_seed_and_not_on_n_jobs():
     assert found[0] == found[1] != found[2]
 
 
+@pytest.mark.skipif("TQDM_DISABLE" in os.environ, reason="tqdm is switched off")
 def test_a_long_run_shows_progress(monkeypatch, capsys):
     fit(normal(), inference="permutation")
     assert capsys.readouterr().err == ""
@@ -171,8 +174,6 @@ def test_a_long_run_shows_progress(monkeypatch, capsys):
 
 
 def test_memory_does_not_grow_with_the_resamples():
-    import tracemalloc
-
     peaks = []
     for n_resamples in (20_000, 200_000):
         tracemalloc.start()
