@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -46,12 +46,21 @@ def _label(text: object, room: int = 30, most: int = 3) -> str:
     text = str(text)
     lines = wrap(text, room)
     if len(lines) > most:
-        lines = (
-            [*lines[: most - 1], "…" + text[-(room - 1) :]]
-            if most > 1
-            else [f"{text[: room // 2]}…{text[1 - room // 2 :]}"]
-        )
+        lines = [*lines[: most - 1], "…" + text[-(room - 1) :]]
     return "\n".join(lines)
+
+
+def _labels(names: Iterable[object], room: int = 30, most: int = 3) -> list[str]:
+    """Label several names, on as many more lines as it takes to tell them apart."""
+    names = list(names)
+    distinct = len({"\n".join(wrap(str(name), room)) for name in names})
+    while len(set(labels := [_label(name, room, most) for name in names])) < distinct:
+        most += 1
+    return labels
+
+
+def _lines(labels: Iterable[str]) -> int:
+    return max(label.count("\n") + 1 for label in labels)
 
 
 @dataclass
@@ -64,10 +73,10 @@ class _Row:
 
 def _forest_rows(analysis: Analysis) -> list[_Row]:
     wald, alpha, test = analysis.wald, analysis.settings.alpha, analysis.test
-    rows, half = [], analysis.half_widths(alpha)
-    for k, (name, row) in enumerate(frames.endpoint_frame(analysis, alpha).iterrows()):
+    rows, half, labels = [], analysis.half_widths(alpha), _labels(wald.names)
+    for k, (_, row) in enumerate(frames.endpoint_frame(analysis, alpha).iterrows()):
         values = (wald.benefit[k] + half[k] * np.array([0, -1, 1])) / wald.scale[k]
-        rows.append(_Row(_label(name), f"{row['effect']} {' '.join(interval_texts(row))}", values))
+        rows.append(_Row(labels[k], f"{row['effect']} {' '.join(interval_texts(row))}", values))
     overall = _Row(_label(f"Global test: {test.name}"), words.decisive_pvalue(analysis)[1], bold=True)
     mean = frames.mean_effect(analysis, alpha)
     if mean is not None and isinstance(test, LinearTest):
@@ -85,8 +94,8 @@ def forest(members: Sequence[Member], canvas: Canvas) -> Axes:
     if not fitted:
         raise DataError("No comparison could be fitted, so there is nothing to plot. See the errors in to_frame().")
     rows = []
-    for member in members:
-        rows += [_Row(_label(member.label), "" if member.analysis else "not fitted", bold=True)] * bool(member.label)
+    for member, heading in zip(members, _labels(member.label for member in members), strict=True):
+        rows += [_Row(heading, "" if member.analysis else "not fitted", bold=True)] * bool(member.label)
         rows += [] if member.analysis is None else _forest_rows(member.analysis)
     heights = np.array([0.7 + 0.55 * (row.label.count("\n") + 1) for row in rows])
     y = np.cumsum(heights) - heights / 2
@@ -121,14 +130,12 @@ def forest(members: Sequence[Member], canvas: Canvas) -> Axes:
 
 def correlation(names: Sequence[str], corr: np.ndarray, canvas: Canvas, title: str) -> Axes:
     """Draw a correlation matrix; the columns are numbered like the rows, so that long names fit."""
-    k = len(names)
+    k, labels = len(names), _labels(names, 44, 2)
     side = min(max(0.36 * k, 2.2), 14)
-    ax = canvas.axes(side + 3.6, side + 0.8)
+    ax = canvas.axes(side + 3.6, min(max(side, 0.17 * _lines(labels) * k), 14) + 0.8)
     image = ax.imshow(corr, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
     size = 9 if k <= 10 else 7 if k <= 40 else 280 / k
-    ax.set_yticks(
-        range(k), [f"{_label(name, 36, 2)} ({i + 1})" for i, name in enumerate(names)], fontsize=size, **_PLAIN
-    )
+    ax.set_yticks(range(k), [f"{label} ({i + 1})" for i, label in enumerate(labels)], fontsize=size, **_PLAIN)
     ax.set_xticks(range(k), [f"({i + 1})" for i in range(k)], fontsize=size)
     for (i, j), value in np.ndenumerate(corr) if k <= 20 else ():
         text = f"{round(value, 2) + 0:.2f}".replace("0.", ".") if i != j else "1"
@@ -148,19 +155,19 @@ def correlation(names: Sequence[str], corr: np.ndarray, canvas: Canvas, title: s
 
 def missingness(trial: Trial, canvas: Canvas) -> Axes:
     """Draw the share of each arm that has each endpoint."""
-    layout, k = trial.layout, len(trial.names)
-    ax = canvas.axes(8, 1.3 + 0.42 * k)
+    layout, k, labels = trial.layout, len(trial.names), _labels(trial.names, 44, 2)
+    ax = canvas.axes(8, 1.3 + max(0.42, 0.17 * _lines(labels)) * k)
     bars, thickness = [], 0.8 / len(trial.arms)
     for i, (rows, counts) in enumerate(zip(layout.members(layout.treatment), trial.counts, strict=False)):
         total, present = int((layout.per_unit(rows) > 0).sum()), np.diag(counts)
         y = np.arange(k) + (i - (len(trial.arms) - 1) / 2) * thickness
         bars.append(ax.barh(y, 100 * present / total, thickness * 0.92, color=(_BLUE, _ORANGE)[i]))
         ax.bar_label(bars[-1], [f"{count} of {total}" for count in present], padding=3, fontsize=8)
-    ax.set_yticks(range(k), [_label(name, 36, 2) for name in trial.names], fontsize=9, **_PLAIN)
+    ax.set_yticks(range(k), labels, fontsize=9, **_PLAIN)
     ax.set(ylim=(k - 0.5, -0.5), xlim=(0, 125), xticks=range(0, 101, 20))
     ax.set_xlabel(f"Observed, as % of the {trial.unit}s analysed", fontsize=9)
     ax.spines[["right", "top"]].set_visible(False)
-    _legend(ax, bars, [_label(arm, 24, 2) for arm in trial.arms], loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    _legend(ax, bars, _labels(trial.arms, 24, 2), loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return ax
 
 
@@ -178,7 +185,7 @@ def power_curves(curves: pd.DataFrame, canvas: Canvas, target: float | None = No
     )
     ax.grid(color="#e6e6e6")
     ax.spines[["right", "top"]].set_visible(False)
-    _legend(ax, lines, [_label(test, 28) for test in curves], loc="center left", bbox_to_anchor=(1, 0.5))
+    _legend(ax, lines, _labels(curves, 28), loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 

@@ -159,7 +159,8 @@ def methods(analysis: Analysis) -> tuple[str, list[str]]:
         adjustment = f", adjusted for {joined(terms)}" * bool(terms) + (
             f" by Koch's method{cited('koch')}" if koch else ""
         )
-        sentences.append(f"The effect on {joined(names)} came from {method}{adjustment}.")
+        which = "each endpoint" if len(groups) == 1 and len(names) > 2 else joined(names)
+        sentences.append(f"The effect on {which} came from {method}{adjustment}.")
     if isinstance(source, Trial):
         works = ["lachin"] if settings.cov_type == "pooled" else ["pipper"]
         works += ["liang-zeger", "bell-mccaffrey"] * (source.layout.clusters is not None)

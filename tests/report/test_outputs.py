@@ -149,6 +149,14 @@ def test_labels_stay_text_in_plots(hostile, figures):
         assert "$x^$" in " ".join(label.get_text() for label in ax.get_yticklabels())
 
 
+def test_long_names_that_differ_in_the_middle_stay_apart_in_plots(figures):
+    names = [f"{'change from baseline ' * 5}in score {k}{' at the last visit' * 5}" for k in (1, 2)]
+    result = mep.analyze(normal().rename(columns=dict(zip(["y1", "y2"], names, strict=True))), "~ arm", names)
+    for draw in (result.plot, result.plot_correlation, result.plot_missingness):
+        labels = [" ".join(label.get_text().split()) for label in draw().get_yticklabels()]
+        assert "score 1" in labels[0] and "score 2" in labels[1]
+
+
 def test_the_forest_plot_puts_benefit_right_on_one_scale(figures):
     frame = normal(k=1, effect=1).assign(y2=lambda d: -1000 * d["y1"])
     ax = fit(frame, better={"y2": "lower"}).plot()
