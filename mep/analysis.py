@@ -26,11 +26,13 @@ from mep.trial import Trial
 
 def prepare(source: Source, request: Request, *, strict: bool = True) -> tuple[Source, Settings, Fitted]:
     """Settle the defaults and fit the endpoints, of one trial or of a batch."""
-    source = source.ranked() if request.test._ranks else source
+    declared, source = source.descriptions, source.ranked() if request.test._ranks else source
+    remarks = request.test._review(declared, source.descriptions)
     if request.cov_type is not None:
         source.check_cov_type(request.cov_type)
     settings = settle(request, source.traits, source.arm_sizes)
     fitted = source.fit(settings.cov_type, null=settings.null, strict=strict)
+    fitted.notes += remarks
     if settings.inference == "asymptotic":
         fitted.wald, fitted.tested = (replace(e, asymptotic=True) for e in (fitted.wald, fitted.tested))
     return source, settings, fitted
@@ -67,7 +69,10 @@ class Analysis:
             self.df: float | None = None
             self.mc_error = 0.0
             self.pvalue = self._by_formula() if self.settings.has_formula(self.tested.k) else self._by_resampling()
-        self.reject = bool(self.pvalue <= request.alpha)
+
+    @property
+    def reject(self) -> bool:
+        return bool((self.pvalue if self.across_arms is None else self.across_arms) <= self.settings.alpha)
 
     def _check_covariance(self, statistic: float) -> None:
         """Explain a statistic that could not be computed, and doubt an indefinite covariance."""
@@ -126,7 +131,10 @@ class Analysis:
         reference = Permutation(self.source, self.settings, margins)
         shifted = np.array([outcome.continuous for outcome in self.source.outcomes]) | (margins == 0)
         observed = np.where(shifted, reference.observed.z, test._components(self.tested, self.wald))
-        return reference.tally([partial(_each, self.alternative)], [directed(observed, self.alternative)])
+        tally = reference.tally([partial(_each, self.alternative)], [directed(observed, self.alternative)])
+        # Other kinds cannot be moved to their margin, and few events bound their t at no effect: keep Student's too.
+        by_t = t_pvalue(observed, self.tested.endpoint_df, self.alternative)
+        return replace(tally, pvalues=np.where(shifted, tally.pvalues, np.maximum(tally.pvalues, by_t)))
 
     def _remark_on(self, tally: Tally) -> None:
         if failed := int(tally.failed.max()):

@@ -79,8 +79,6 @@ class ResultsCollection(Shown, Mapping[Hashable, Results]):
             row = {"test": self._request.test.name, "statistic": np.nan, "df": np.nan, "pvalue": np.nan}
             row |= {"pvalue_adjusted": member.adjusted} if self._across else {}
             row |= {"reject": False} if member.analysis is None else frames.global_row(member.analysis)
-            if member.adjusted is not None:
-                row["reject"] = member.adjusted <= self._request.alpha
             rows.append(row | {"error": member.error})
         keys = list(self._members)
         several = len(self._key_names) > 1

@@ -43,7 +43,8 @@ class Results(Shown):
     pvalue : float
         Its p-value, for `alternative`.
     reject : bool
-        Whether the p-value is at most `alpha`.
+        Whether the p-value is at most `alpha`; for one of several arms, the p-value adjusted
+        across them.
     df : float or None
         The degrees of freedom of the t, or of the denominator of the F. They are infinite for
         asymptotic inference, and None where resampling gives the p-value.

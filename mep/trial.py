@@ -11,7 +11,7 @@ import numpy as np
 from mep.covariance.joint import join, products
 from mep.covariance.layout import Layout
 from mep.covariance.margin import COLLINEAR, Margin, Margins
-from mep.errors import DataError, Notes, listing
+from mep.errors import DataError, Doubt, Notes, listing
 from mep.estimates import Estimates
 from mep.estimators.outcome import Outcome
 from mep.estimators.projection import Allocation
@@ -122,22 +122,28 @@ class Trial(Source):
         treatment, notes = self.layout.treatment, Notes()
         margins = self.margins(treatment, cov_type, null=False)
         if strict:
-            self._check(margins, notes)
+            self._check(margins)
+            notes += self._misfits(margins) if cov_type == "model" else []
         wald = tested = self.join(margins, treatment, cov_type)
         if null and any(outcome.has_guard for outcome in self.outcomes):
             margins = self.margins(treatment, cov_type, null=True, known=margins)
             if strict:
-                self._check(margins, notes)
+                self._check(margins)
             tested = self.join(margins, treatment, cov_type)
         return Fitted(wald, tested, notes)
 
-    def _check(self, margins: Sequence[Margin], notes: Notes) -> None:
+    def _misfits(self, margins: Sequence[Margin]) -> list[str]:
+        return [
+            Doubt(
+                f"The model's variance for {name!r} is {float(margin.sandwich / margin.variance):.1f} times smaller "
+                "than the sandwich variance, so its p-value is probably too small. Use cov_type='HC2'."
+            )
+            for name, margin in zip(self.names, margins, strict=True)
+            if margin.sandwich > 2 * margin.variance
+        ]
+
+    def _check(self, margins: Sequence[Margin]) -> None:
         for name, outcome, margin in zip(self.names, self.outcomes, margins, strict=True):
-            if margin.misfit > 2:
-                notes.doubt(
-                    f"The model's variance for {name!r} is {float(margin.misfit):.1f} times smaller than the "
-                    "sandwich variance, so its p-value is probably too small. Use cov_type='HC2'."
-                )
             if not margin.failed:
                 continue
             plain = Allocation(self.layout.treatment).contrast(

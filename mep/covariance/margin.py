@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,6 +38,8 @@ class Margin:
     estimate: Array
     influences: Array
     variance: Array
+    # The variance before a model or a guard replaced it.
+    sandwich: Array
     arm_units: Array
     arm_df: Array
     effective_size: Array
@@ -47,8 +49,6 @@ class Margin:
     spread: Spread | None = None
     # For the pooled covariance: the residuals, the contrast's weights and the root of 1 - h.
     pooling: tuple[Array, Array, Array] | None = None
-    # The sandwich variance over the model's, under cov_type="model".
-    misfit: Array = field(default_factory=lambda: np.ones(()))
 
     @property
     def failed(self) -> Array:
@@ -68,7 +68,7 @@ class _Rows:
 
     def __init__(self, contrast: Contrast, treatment: Array, layout: Layout) -> None:
         self.contrast = contrast
-        members = [arm & contrast.observed for arm in layout.members(treatment)]
+        self.members = members = [arm & contrast.observed for arm in layout.members(treatment)]
         self.arm_rows = np.stack([np.count_nonzero(arm, axis=-1) for arm in members], -1)
         self.count = self.arm_rows.sum(-1)
         self.columns = contrast.projection.rank + 1
@@ -90,6 +90,14 @@ class _Rows:
         self.failures[_ONE_CLUSTER] = leverage.rests_on_one_cluster
 
 
+def _pooling_gain(fit: Influence, rows: _Rows) -> Array:
+    """Give the factor by which the variance grows if the arms' rows share one residual variance."""
+    squares, weights = (
+        np.stack([dot(values**2, arm) for arm in rows.members], -1) for values in (fit.residual, fit.contrast.weights)
+    )
+    return squares.sum(-1) / rows.count * weights.sum(-1) / dot(squares / rows.arm_rows, weights)
+
+
 class Margins:
     """Turns the fits of one allocation into margins."""
 
@@ -106,7 +114,7 @@ class Margins:
         influences = layout.per_unit(rows.corrected(power) * fit.residual)
         sandwich = dot(influences, influences)
         squares = dot(fit.residual, fit.residual)
-        variance = self._variance(fit, rows, influences, sandwich, squares)
+        variance = self._variance(fit, rows, sandwich, squares)
         if fit.tilt is not None:
             z = fit.estimate / np.sqrt(variance)
             variance = variance * widening(z, fit.tilt, rows.arm_rows[..., 0], rows.arm_rows[..., 1]) ** 2
@@ -120,25 +128,23 @@ class Margins:
             **rows.failures,
             _NO_VARIANCE: ~(np.minimum(sandwich, variance) > 1e-22 * natural),
         }
-        margin = Margin(fit.estimate, influences, variance, rows.arm_units, rows.arm_df, rows.effective_size, failures)
+        margin = Margin(
+            fit.estimate, influences, variance, sandwich, rows.arm_units, rows.arm_df, rows.effective_size, failures
+        )
         if not (clustered or least_squares):  # weights and links change the information, not the numbers
             margin.effective_size = 1 / (1 / rows.arm_rows[..., : len(layout.arms)]).sum(-1)
         if clustered or fit.variance is not None or cov_type == "pooled":
             margin.scale = np.sqrt(variance * margin.effective_size)
         if cov_type == "pooled":
             margin.pooling = fit.residual, contrast.weights, np.sqrt(contrast.room)
-        if cov_type == "model":
-            margin.misfit = sandwich / variance
         margin.spread = rows.spread
         return margin
 
-    def _variance(self, fit: Influence, rows: _Rows, influences: Array, sandwich: Array, squares: Array) -> Array:
+    def _variance(self, fit: Influence, rows: _Rows, sandwich: Array, squares: Array) -> Array:
         if fit.variance is not None:
             return fit.variance
         if fit.at_least_pooled:
-            treated = dot(influences**2, self._layout.treated_share(self._treatment))
-            n1, n0 = rows.arm_rows[..., 0], rows.arm_rows[..., 1]
-            return np.maximum(sandwich, treated * n1 / n0 + (sandwich - treated) * n0 / n1)
+            return sandwich * np.fmax(_pooling_gain(fit, rows), 1)
         if self._cov_type == "HC1":
             factor = hc1_factor(rows.count, rows.columns)
             if self._layout.clusters is not None:

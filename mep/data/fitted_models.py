@@ -90,11 +90,28 @@ def _read(name: str, result: Any, term: str) -> _Model:
     return _Model(name, result, columns.index(term), treatment, model.exog[:, siblings].any(1), keys, units)
 
 
-def _numbering(model: _Model) -> int | None:
-    """Give the length of the model's frame if its index only numbers the rows."""
-    frame = getattr(model.result.model.data, "frame", None)
-    index = frame.index if isinstance(frame, pd.DataFrame) else model.keys
-    return len(index) if index.name is None and index.equals(pd.RangeIndex(len(index))) else None
+def _frame(model: _Model) -> pd.DataFrame:
+    """Give the frame that a model was fitted on, or without a formula its design."""
+    fitted = model.result.model
+    frame = getattr(fitted.data, "frame", None)
+    return frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(fitted.exog, model.keys, fitted.exog_names)
+
+
+def _differ_by_position(a: _Model, b: _Model) -> bool:
+    """Say whether two frames that only number their rows hold different subjects under one number."""
+    frames = [_frame(model) for model in (a, b)]
+    if not all(f.index.name is None and f.index.equals(pd.RangeIndex(len(f))) for f in frames):
+        return False
+    if len(frames[0]) != len(frames[1]):
+        return True
+    if frames[0] is frames[1]:
+        return False
+    # One name may stand for each model's own outcome.
+    outcome = {a.result.model.endog_names} & {b.result.model.endog_names}
+    shared = list((set(frames[0]) & set(frames[1])) - outcome)
+    first, second = (f.loc[:, ~f.columns.duplicated()][shared].astype(object) for f in frames)
+    both = (first.notna() & second.notna()).to_numpy()
+    return bool((first.to_numpy()[both] != second.to_numpy()[both]).any())
 
 
 def _check_pair(a: _Model, b: _Model) -> None:
@@ -107,15 +124,8 @@ def _check_pair(a: _Model, b: _Model) -> None:
     else:
         rows = [m.keys.get_indexer(shared) for m in (a, b)]
         clash = bool((a.treatment[rows[0]] != b.treatment[rows[1]]).any())
-        lengths = _numbering(a), _numbering(b)
-        if None not in lengths:
-            first, second = a.result.model, b.result.model
-            plain = [c for c in first.exog_names if c in second.exog_names and c.isidentifier()]
-            values = [
-                m.exog[r][:, [m.exog_names.index(c) for c in plain]] for m, r in zip((first, second), rows, strict=True)
-            ]
-            if lengths[0] != lengths[1] or not np.array_equal(*values):
-                raise DataError(f"{pair} come from different frames whose index only numbers the rows. {_BY_LABEL}")
+        if _differ_by_position(a, b):
+            raise DataError(f"{pair} come from different frames whose index only numbers the rows. {_BY_LABEL}")
     if clash:
         raise DataError(f"{pair} put the same label in different arms, so it is not the same subject. {_BY_LABEL}")
 

@@ -102,6 +102,7 @@ class Reader:
         covariates = {terms: Covariates(table, terms) for terms in dict.fromkeys(self.terms)}
         arrays = [endpoint._read(table) for endpoint in self.endpoints]
         observed = self._observed(arrays, [covariates[terms] for terms in self.terms], treatment, notes)
+        notes += [remark for endpoint in self.endpoints for remark in endpoint._remarks(table, treatment)]
         keep = np.logical_or.reduce(observed)
         rows = None if keep.all() else np.flatnonzero(keep)
         if rows is not None:

@@ -68,6 +68,10 @@ class Endpoint(ABC):
                 "so check its coding, or leave it out."
             )
 
+    def _remarks(self, table: Table, treatment: Array) -> list[str]:
+        """Give notes on the rows of a comparison, before any is left out."""
+        return []
+
     @abstractmethod
     def _read(self, table: Table) -> dict[str, Array]:
         """Give the endpoint's arrays; a row is missing where any of them is NaN."""

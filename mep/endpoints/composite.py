@@ -11,13 +11,14 @@ import pandas as pd
 from mep.data.table import Table
 from mep.data.text import loose_key
 from mep.endpoints.base import Adjust, Endpoint, finite_numbers
-from mep.errors import DataError, check_choice
+from mep.errors import DataError, Doubt, check_choice
 from mep.estimators.basis import Basis
 from mep.estimators.outcome import Outcome
 from mep.estimators.regression import Regression
 from mep.numerics.arrays import Array
 from mep.source import Description
 
+_UNEVEN_LOSS = 0.1
 _OPERATORS = {
     ">=": np.greater_equal,
     ">": np.greater,
@@ -84,7 +85,8 @@ class Composite(Endpoint):
         self.components, self.rule = dict(components), rule
         self._needed = failures_needed(rule, len(components))
 
-    def _read(self, table: Table) -> dict[str, Array]:
+    def _count(self, table: Table) -> tuple[Array, Array, Array]:
+        """Give each row's failed and missing components, and whether those leave the outcome open."""
         failed, unknown = np.zeros(len(table)), np.zeros(len(table))
         for name, (operator, cutoff) in self.components.items():
             column = table.whole(name)
@@ -99,8 +101,24 @@ class Composite(Endpoint):
                 raise DataError(f"Component {name!r} holds numbers, so its cutoff must be one, not {cutoff!r}.")
             unknown += np.isnan(values)
             failed += _OPERATORS[operator](values, cutoff) & ~np.isnan(values)
-        undecided = (failed < self._needed) & (failed + unknown >= self._needed)
+        return failed, unknown, (failed < self._needed) & (failed + unknown >= self._needed)
+
+    def _read(self, table: Table) -> dict[str, Array]:
+        failed, _, undecided = self._count(table)
         return {"values": np.where(undecided, np.nan, failed >= self._needed)}
+
+    def _remarks(self, table: Table, treatment: Array) -> list[str]:
+        _, unknown, undecided = self._count(table)
+        lost = undecided & (unknown < len(self.components))
+        treated, control = (lost[treatment == arm].sum() / max((treatment == arm).sum(), 1) for arm in (1, 0))
+        if not treated + control:
+            return []
+        text = (
+            f"Missing components leave {self.name!r} open in {treated:.1%} of the treated and {control:.1%} of the "
+            "controls. Whether a partly observed subject counts depends on how they did, so the rates are biased, "
+            "and so is the comparison if those shares differ. Check it on the subjects who have every component."
+        )
+        return [Doubt(text) if abs(treated - control) > _UNEVEN_LOSS else text]
 
     def _outcome(self, arrays: dict[str, Array], observed: Array, basis: Basis) -> Outcome:
         return Regression(arrays["values"], observed, basis, binary=True)

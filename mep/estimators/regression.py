@@ -157,7 +157,8 @@ class Regression(Outcome):
             # With few clusters, residuals that keep the effect in them would cost much of the power.
             return Influence(estimate, contrast, residual, at_least_pooled=True, failures=failures)
         count = self.observed.sum(-1)
-        if not self.binary:  # counts keep the sandwich: the arms may share a rate and differ in dispersion
+        if not self.binary or self.weights is not None:
+            # These keep the sandwich: the arms may share a rate and differ in dispersion, or in their weights.
             return Influence(estimate, contrast, residual, tilt=wald_tilt(skewness(residual, count)), failures=failures)
         # Each squared residual is weighted as if its row could be in either arm. This is the
         # variance of the chi-squared test, and with strata that of Cochran, Mantel and Haenszel.

@@ -67,13 +67,16 @@ class HazardDifference(Survival):
     def _estimate(self, allocation: Allocation, under_null: bool) -> Influence:
         treated = allocation.treatment * self.observed
         common = self.event.sum(-1) / self.times.sum(-1)
-        estimate, variance, influences = np.zeros(()), np.zeros(()), np.zeros(())
+        estimate = variance = squares = influences = np.zeros(())
         for sign, arm in ((1, treated), (-1, self.observed - treated)):
             time = dot(arm, self.times)
             hazard = dot(arm, self.event) / time
-            assumed = common if under_null and not allocation.clustered else hazard
-            estimate, variance = estimate + sign * hazard, variance + assumed / time
-            influences = influences + sign * arm * (self.event - hazard[..., None] * self.times) / time[..., None]
+            residual = arm * (self.event - hazard[..., None] * self.times)
+            estimate, variance = estimate + sign * hazard, variance + (common if under_null else hazard) / time
+            influences, squares = influences + sign * residual / time[..., None], squares + dot(residual, residual)
+        if under_null:  # the residuals' dispersion is 1 for exponential times, and corrects for any others
+            rows = self.observed.sum(-1)
+            variance = variance * squares / self.event.sum(-1) * rows / (rows - 2)
         fit = from_influences(self, allocation, estimate, influences, model_variance=variance)
         fit.failures["has no time at risk in an arm. Check the times"] = ~np.isfinite(estimate)
         return fit

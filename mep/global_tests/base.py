@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from mep.estimates import Estimates
 from mep.numerics.arrays import Array
 from mep.numerics.distributions import directed
+from mep.source import Description
 
 ALTERNATIVES = ("benefit", "harm", "two-sided")
 
@@ -157,6 +158,10 @@ class GlobalTest:
 
     def _holds_level(self, estimates: Estimates) -> bool:
         return self.holds_level and self.directional
+
+    def _review(self, declared: Sequence[Description], analysed: Sequence[Description]) -> list[str]:
+        """Refuse options that do not suit the endpoints' effects, and give notes on how they were read."""
+        return []
 
     def _remarks(self, estimates: Estimates) -> list[str]:
         """Give notes on a single fit."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from mep.global_tests.base import GlobalTest
 from mep.global_tests.intersection_union import IntersectionUnion
 from mep.global_tests.registry import TestLike, as_test
 from mep.numerics.arrays import Array
+from mep.source import Description
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,13 @@ class SuperiorityNonInferiority(IntersectionUnion):
         return self._inner._has_formula(k)
 
     def _margins(self, estimates: Estimates) -> Array:
-        margins = per_endpoint(self.margins, estimates.names, "margins", scalar=True)
+        return self._read(estimates.names)[estimates._index]
+
+    def _read(self, names: Sequence[str]) -> Array:
+        margins = per_endpoint(self.margins, tuple(names), "margins", scalar=True)
         if (margins < 0).any():
             raise DataError("margins must be 0 or more: each is the size of a harm, whichever direction is better.")
-        return margins[estimates._index]
+        return margins
 
     def statistic(self, estimates: Estimates) -> Array:
         return self._inner.statistic(estimates)
@@ -102,5 +107,23 @@ class SuperiorityNonInferiority(IntersectionUnion):
     def _remarks(self, estimates: Estimates) -> list[str]:
         if not self._inner._holds_level(estimates):
             raise DataError("Superiority with non-inferiority needs a test without negative weights. Change them.")
-        margins = ", ".join(f"{n} {m:.4g}" for n, m in zip(estimates.names, self._margins(estimates), strict=True))
-        return [f"The non-inferiority margins, on the log scale for ratios, are: {margins}."]
+        return []
+
+    def _review(self, declared: Sequence[Description], analysed: Sequence[Description]) -> list[str]:
+        shown = []
+        for before, after, margin in zip(declared, analysed, self._read([d.name for d in declared]), strict=True):
+            bounded = before.effect in ("risk difference", "Mann-Whitney")
+            if margin and not bounded and before.effect != after.effect:
+                raise DataError(
+                    f"The margin of {before.name!r} is on its {before.effect}, which the rank-sum test does not "
+                    "estimate. Use another test, or make it Ordinal and give a margin on the Mann-Whitney difference."
+                )
+            if bounded and margin >= 1:
+                raise DataError(
+                    f"The margin of {before.name!r} is {margin:g}, but its effect ({before.effect}) lies between -1 "
+                    "and 1, so no harm could exceed it. Give it on that scale: 0.1 for 10 points in 100."
+                )
+            worst = -before.sign * margin + 0.0
+            with np.errstate(over="ignore"):
+                shown.append(f"{before.name}, {before.effect} {np.exp(worst) if before.is_ratio else worst:.4g}")
+        return [f"The non-inferiority margins rule out these effects, or worse: {'; '.join(shown)}."]

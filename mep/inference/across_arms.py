@@ -17,7 +17,7 @@ from mep.inference.multiplicity import adjust
 from mep.inference.normal_theory import conditional_effects
 from mep.inference.reference import BATCH_CELLS, reaches
 from mep.inference.settings import Request
-from mep.numerics.arrays import Array, correlation, cross, quadratic
+from mep.numerics.arrays import Array, cross, quadratic
 from mep.numerics.distributions import sides, t_isf
 from mep.numerics.multivariate import maximum_sf
 from mep.numerics.parallel import split, stream
@@ -25,7 +25,7 @@ from mep.trial import Trial
 
 
 def _influences(analysis: Analysis, test: LinearTest) -> pd.Series:
-    """Give each unit's influence on the weighted sum of one comparison."""
+    """Give each unit's influence on the standardised weighted sum of one comparison."""
     trial, settings = analysis.source, analysis.settings
     assert isinstance(trial, Trial)
     treatment, weights = trial.layout.treatment, test._weights(analysis.tested)
@@ -35,6 +35,13 @@ def _influences(analysis: Analysis, test: LinearTest) -> pd.Series:
     if settings.cov_type == "pooled":  # give each arm the share that a common variance implies
         for arm, part in zip(trial.layout.members(treatment), analysis.tested.arm_cov, strict=True):
             total[arm] *= np.sqrt(quadratic(part, weights) / (total[arm] @ total[arm] or 1))
+    total = total / np.linalg.norm(total)
+    if settings.null and any(outcome.has_guard for outcome in trial.outcomes):
+        # A treated arm with few events leaves all the variance to the shared controls; under the null they have less.
+        controls = trial.layout.treated_share(treatment) == 0
+        assert trial.arm_sizes is not None
+        share = trial.arm_sizes[0] / trial.arm_sizes.sum()
+        total[controls] *= np.sqrt(share / max(total[controls] @ total[controls], share))
     return pd.Series(total, index=trial.layout.unit_ids)
 
 
@@ -44,7 +51,8 @@ def adjust_across_arms(analyses: Sequence[Analysis]) -> tuple[Array, str]:
     if not isinstance(test, LinearTest):
         return adjust(pvalues, "holm"), "Holm's method"
     influences = pd.concat([_influences(analysis, test) for analysis in analyses], axis=1).fillna(0.0)
-    corr = correlation(cross(influences.to_numpy().T))
+    corr = cross(influences.to_numpy().T)
+    np.fill_diagonal(corr, 1)
     df, tails = np.array([analysis.df or np.inf for analysis in analyses]), sides(analyses[0].alternative)
     t = t_isf(np.clip(pvalues / tails, 1e-300, 1 - 1e-16), df)
     adjusted = np.fmin(maximum_sf(t, corr, df, tails == 2), len(pvalues) * pvalues)

@@ -146,7 +146,9 @@ class Design(Shown):
         ----------
         control, treated, better, effect
             As for `Proportion`: one value for all endpoints, or one for each.
-        corr, names, **options
+        corr : float, matrix or mapping by arm
+            The correlation of the outcomes as they are measured, whichever direction is better.
+        names, **options
             As for `means`.
 
         Returns
@@ -178,7 +180,9 @@ class Design(Shown):
         ----------
         control, treated, exposure, dispersion, better
             As for `Rate`: one value for all endpoints, or one for each.
-        corr, names, **options
+        corr : float, matrix or mapping by arm
+            The correlation of the outcomes as they are measured, whichever direction is better.
+        names, **options
             As for `means`.
 
         Returns
@@ -217,8 +221,10 @@ class Design(Shown):
             As for `Hazard`: one value for all endpoints, or one for each.
         follow_up : FollowUp
             Recruitment, duration and loss.
-        corr, names, **options
-            As for `means`; ``frailty`` may stand in for ``corr``.
+        corr : float, matrix or mapping by arm
+            As for `Design`, whichever direction is better; ``frailty`` may stand in for it.
+        names, **options
+            As for `means`.
 
         Returns
         -------

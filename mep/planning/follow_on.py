@@ -8,8 +8,8 @@ import numpy as np
 
 from mep.analysis import Analysis
 from mep.errors import DataError
-from mep.estimates import PerEndpoint, per_endpoint
-from mep.numerics.arrays import Array, diagonal
+from mep.estimates import Estimates, PerEndpoint, per_endpoint
+from mep.numerics.arrays import Array, diagonal, outer
 from mep.planning.power import (
     Expected,
     Power,
@@ -31,6 +31,25 @@ class FollowOn:
         self._source, wald = analysis.source, analysis.wald
         self._settings = replace(analysis.settings, request=replace(analysis.settings.request, alpha=alpha))
         self._wald = wald if benefit is None else replace(wald, benefit=per_endpoint(benefit, wald.names, "benefit"))
+        self._stretch = self._gain = np.ones(wald.k)
+        if isinstance(source := analysis.source, Trial) and analysis.tested is not wald:
+            self._follow_guards(source, analysis)
+
+    def _follow_guards(self, trial: Trial, analysis: Analysis) -> None:
+        """Measure how the default test's mean and standard error differ from Wald's; not at all, without an effect."""
+        wald, tested = analysis.wald, analysis.tested
+        with np.errstate(all="ignore"):
+            margins = trial.margins(trial.layout.treatment, self._settings.cov_type, null=True)
+            stretch = np.array([np.sqrt(margin.variance / margin.sandwich) for margin in margins])
+            gain, part = tested.z * stretch / wald.z, np.clip(self._wald.benefit / wald.benefit, 0, 1)
+        measured = np.isfinite(gain) & (gain > 0) & (np.abs(wald.z) > 1e-6)
+        self._stretch, self._gain = (np.where(measured, factor, 1) ** np.nan_to_num(part) for factor in (stretch, gain))
+
+    def _power(self, wald: Estimates) -> Power:
+        tested = wald
+        if (self._stretch != 1).any() or (self._gain != 1).any():
+            tested = replace(wald, benefit=wald.benefit * self._gain, arm_cov=wald.arm_cov * outer(self._stretch))
+        return power_of(Expected(wald, tested, wald.cov), self._settings)
 
     @property
     def _sizes(self) -> Array:
@@ -45,19 +64,20 @@ class FollowOn:
         units = np.zeros(wald.arm_df.shape) + self._sizes[:, None]
         if isinstance(source, Trial):
             units[: len(source.arms)] = diagonal(source.counts)
-            units *= self._sizes.sum() / max(
-                units.sum(0).max(), self._sizes.sum()
-            )  # a cluster in both arms counts once
+            # A cluster in both arms counts once.
+            units *= self._sizes.sum() / max(units.sum(0).max(), self._sizes.sum())
+        else:  # stated degrees of freedom, such as those of multiple imputation, grow with the trial
+            units = np.minimum(units, wald.arm_df + 1)
         # The design's columns cost the same degrees of freedom however large the trial.
         arm_df = wald.arm_df + (growth - 1)[:, None] * units
         overlap = None if wald._overlap is None else wald._overlap * wald.residual_df / max(arm_df.sum(0).mean(), 1e-9)
         size = wald.effective_size * wald.se**2 / diagonal(arm_cov).sum(0)
         grown = replace(wald, arm_cov=arm_cov, arm_df=arm_df, effective_size=size, _overlap=overlap)
-        return power_of(Expected(grown, grown, grown.cov), self._settings)
+        return self._power(grown)
 
     def power(self, n: Size | None) -> Power:
         if n is None:
-            return checked(power_of(Expected(self._wald, self._wald, self._wald.cov), self._settings))
+            return checked(self._power(self._wald))
         return checked(self._at(arm_sizes(n, self._sizes / self._sizes.sum())))
 
     def sample_size(self, power: float) -> SampleSize:

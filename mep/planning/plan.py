@@ -48,9 +48,13 @@ class Plan:
     def settings(self, request: Request, sizes: Array) -> Settings:
         """Settle the analysis, and refuse one that the trial's data could not support."""
         settings = settle(request, self.population.traits, sizes)
+        declared = analysed = self.population.descriptions
         if request.test._ranks or request.cov_type is not None:
             trial = Sampler(self.population, (4, 4)).draw(1, np.random.default_rng(0)).trial(0)
-            (trial.ranked() if request.test._ranks else trial).check_cov_type(settings.cov_type)
+            trial = trial.ranked() if request.test._ranks else trial
+            trial.check_cov_type(settings.cov_type)
+            analysed = trial.descriptions
+        request.test._review(declared, analysed)
         return settings
 
     def _at(self, sizes: Array, settings: Settings) -> Power:
