@@ -12,6 +12,7 @@ from mep.analysis import Analysis
 from mep.collection import ResultsCollection
 from mep.data.arms import is_several
 from mep.data.reader import Reader
+from mep.data.table import NoColumn
 from mep.errors import DataError, Doubt, Notes, announce, counted
 from mep.global_tests.average_power import AveragePower
 from mep.inference.across_arms import adjust_across_arms, determinant_test
@@ -88,12 +89,16 @@ def _subgroups(reader: Reader, by: list[Hashable], notes: Notes) -> list[tuple[t
 def by_subgroup(reader: Reader, by: Any, request: Request) -> ResultsCollection:
     """Analyse each subgroup on its own; one that fails is recorded, and the others still run."""
     by = list(by) if isinstance(by, (list, tuple)) else [by]
+    if not by:
+        raise ValueError("by= is an empty list. Name a column, or leave it out.")
     notes, members, across = Notes(), {}, ""
     several = reader.arms is not None and is_several(reader.options.treated)
     for values, rows in _subgroups(reader, by, notes):
         label = ", ".join(f"{name} = {value}" for name, value in zip(by, values, strict=True))
         try:
             found, across = Comparisons.read(reader, rows).members(request)
+        except NoColumn:
+            raise
         except DataError as error:
             found = [Member(str(level) * several, None, str(error)) for level in reader.treated_levels]
             announce([Doubt(f"Subgroup {label} could not be fitted: {error}")])

@@ -143,9 +143,10 @@ class MultiEndpointTest:
             The column that names the endpoint. With several, such as parameter and visit, their
             labels are joined by underscores.
         baseline : str, optional
-            A column, such as "BASE", by whose value each plainly named endpoint is adjusted.
+            A column, such as "BASE", by whose value each endpoint that has one is adjusted.
         censored : str or None
-            If this column exists, a plainly named parameter with values in it is a `TimeToEvent`.
+            A plainly named parameter with values in this column is a `TimeToEvent`. The data may
+            lack the default, or hold it in lower case.
         **options
             The keywords of `MultiEndpointTest`.
 

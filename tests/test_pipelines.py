@@ -128,6 +128,16 @@ def test_from_long_spreads_baselines_and_censoring():
     assert_same(mep.MultiEndpointTest.from_long("~ arm", long, baseline="BASE").fit(), expected)
     explicit = [mep.Continuous("FEV", adjust="BASE_FEV"), mep.TimeToEvent("OS", censored="CNSR_OS")]
     assert_same(mep.MultiEndpointTest.from_long("~ arm", long, explicit).fit(), expected)
+    objects = [mep.Continuous("FEV", name="lung function"), "OS"]
+    lower = long.rename(columns={"CNSR": "cnsr"}).set_index(["USUBJID", "arm"])
+    assert_same(mep.MultiEndpointTest.from_long("~ arm", lower, objects, baseline="BASE").fit(), expected)
+    with pytest.raises(mep.DataError, match="no column 'CNRS'"):
+        mep.MultiEndpointTest.from_long("~ arm", long, censored="CNRS")
+
+
+def test_a_misspelt_column_is_no_fault_of_a_subgroup():
+    with pytest.raises(mep.DataError, match="Did you mean 'age'"):
+        fit(normal(), "arm + agee", by="site")
 
 
 @pytest.mark.parametrize(

@@ -108,3 +108,18 @@ def test_power_with_clusters_counts_clusters():
         fit(frame.groupby(["ward", "arm"], as_index=False)["y1"].mean(), cov_type="pooled"),
     )
     assert_allclose(clustered.power(50), means.power(50))
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be analysed")
+@pytest.mark.parametrize("options", [{"ratio": 0.5}, {"ratio": 2}, {"effect": "odds-ratio"}])
+def test_a_pilot_plans_for_the_test_that_will_be_run(options):
+    design = mep.Design.proportions(control=[0.2, 0.15], treated=[0.05, 0.03], better="lower", corr=0.3, **options)
+    pilot = design.model(design.sample(120_000, rng=0)).fit()
+    assert abs(design.simulate(pilot.sample_size(0.9).total).rejection_rate - 0.9) < 0.025
+    assert_allclose(pilot.power(3000, benefit=[0, 0]), 0.05)
+
+
+def test_clear_harm_is_not_called_inconclusive():
+    text = " ".join(str(fit(normal(effect=[-1.5, 0, 0]))).split())
+    assert "For y1, the whole 95% interval lies on the side of harm" in text
+    assert "not evidence of no effect" not in text

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mep.data import text
+from mep.data.formula import quoted, usage
 from mep.errors import DataError, Notes, counted, listing, suggestion
 from mep.numerics.arrays import Array
 
@@ -35,6 +36,8 @@ class Column:
     ordered: bool = False
     boolean: bool = False
     categorical: bool = False
+    # The type that floats were stored in: a cutoff of 6.1 must be rounded alike to equal a stored 6.1.
+    precision: Any = float
     # Set by C() in a formula, with the level given to Treatment().
     declared_factor: bool = False
     reference: Hashable = None
@@ -59,7 +62,8 @@ class Column:
         if kind == "f" and (zeros := text.is_xpt_zero(values)).any():
             notes.add(f"In {name!r}, 5.397605e-79 was read as 0, which it stands for in an XPT file.")
             values = np.where(zeros, 0.0, values)
-        return cls(name, notes, values=values, boolean=kind == "b")
+        single = kind == "f" and series.dtype.itemsize == 4
+        return cls(name, notes, values=values, boolean=kind == "b", precision=np.float32 if single else float)
 
     @classmethod
     def _read_labels(cls, name: str, series: pd.Series, notes: Notes) -> Column:
@@ -70,14 +74,15 @@ class Column:
         try:
             codes, raw = (series.array.codes, series.array.categories) if categorical else pd.factorize(series)
         except TypeError:
-            raise DataError(f"Column {name!r} holds lists or other containers. Give it one value a row.") from None
+            raise DataError(f"Column {name!r} holds lists or other objects. Give it one plain value a row.") from None
         raw = raw.tolist()
         tidy = [text.tidy(label) for label in raw]
         frequency = np.bincount(codes.astype(np.intp) + 1, minlength=len(raw) + 1)[1:]
         spellings: dict[Hashable, list[int]] = {}
+        keys = text.keys(tidy)
         for i, label in enumerate(tidy):
             if label is not None and frequency[i]:
-                spellings.setdefault(text.key(label), []).append(i)
+                spellings.setdefault(keys[i], []).append(i)
         recode, levels = np.full(len(raw) + 1, -1), []
         for code, members in enumerate(spellings.values()):
             for i in members:
@@ -172,6 +177,35 @@ class Column:
         self.notes.add(f"In {self.name!r}, {listing(labels.levels[i] for i in words)} counted as missing.")
         return labels.without(np.isin(labels.codes, words))  # type: ignore[arg-type]
 
+    def keeping_missing_words(self) -> Column:
+        """Give labels among which "NA" and its like are kept, with a warning: they may name a region."""
+        labels = self.labels()
+        if words := [level for level in labels.levels if text.key(level) in text.MISSING_WORDS]:
+            self.notes.doubt(
+                f"In {self.name!r}, {listing(words)} was kept as a level. If it means missing, replace it."
+            )
+        return labels
+
+    def ranks(self) -> Array:
+        """Give each row's place among the levels of an ordered column, unless their order looks accidental."""
+        column = self.without_missing_words()
+        steps = np.diff(column.parsed.values[~np.isnan(column.parsed.values)])
+        order = f"{self.name!r} is ordered as {listing(column.levels, 12)}"
+        if (steps > 0).any() and (steps < 0).any() and not column.parsed.answers:
+            raise DataError(f"Column {order}, which is not the order of the numbers. Make it numeric, or reorder it.")
+        if column.parsed.unread and not all(isinstance(level, str) for level in column.levels):
+            self.notes.doubt(
+                f"{self.name!r} ranks {listing(column.parsed.unread)} among its numbers. If a label stands for a "
+                "missing value, set it to missing."
+            )
+        self.notes.add(f"From low to high, {order}.")
+        return np.where(column.missing, np.nan, np.asarray(column.codes))
+
+    @property
+    def looks_like_numbers(self) -> bool:
+        """Say whether many labels are numbers with a sign, a unit or a separator, such as "$12" or "1 484"."""
+        return sum(bool(re.match(r"\W*\d", str(level))) for level in self.levels) > _FEW_LEVELS
+
     def find(self, level: Any, option: str) -> int:
         """Give the code of the level that a user names, in any spelling."""
         for match in (lambda label: text.key(text.tidy(label)), text.loose_key):
@@ -205,9 +239,10 @@ class Column:
         if self.codes is None:
             return self
         parsed, count = self.parsed, len(self.levels)
-        as_factor = f"Write C({self.name}) if it is a factor"
+        code = self.name if "(" in self.name and usage(self.name) else quoted(self.name)
+        as_factor = f"Write C({code}) if it is a factor"
         read = parsed.values[~np.isnan(parsed.values)]
-        if self.categorical and (count <= _FEW_LEVELS or not parsed.complete) and count <= _MANY_LEVELS:
+        if self.categorical and (count <= _FEW_LEVELS or 2 * len(read) < count) and count <= _MANY_LEVELS:
             return self if not self.is_binary else replace(self, codes=None, values=self.numbers())
         if parsed.complete:
             whole = len(set(read)) > 2 and bool((read % 1 == 0).all())
@@ -219,24 +254,11 @@ class Column:
             if self.categorical or coded:
                 raise DataError(
                     f"Covariate {self.name!r} holds numbers as labels ({listing(self.levels)}), so it could be "
-                    f"a factor or a quantity. {as_factor}, or I({self.name}) if it is a quantity."
+                    f"a factor or a quantity. {as_factor}, or I({code}) if it is a quantity."
                 )
             return replace(self, codes=None, values=self.numbers())
-        with_digits = sum(bool(re.match(r"[<>≤≥=~+\- ]*[.,]?\d", str(level))) for level in self.levels)
-        if (not parsed.answers and 2 * len(read) >= count) or with_digits > _FEW_LEVELS:
+        if (not parsed.answers and 2 * len(read) >= count) or self.looks_like_numbers:
             self.numbers(f"{as_factor}; otherwise correct those values, or set them to missing.")
-        if parsed.missing_words:
-            self.notes.doubt(
-                f"In covariate {self.name!r}, {listing(parsed.missing_words)} was kept as a level. "
-                "If it means missing, replace it."
-            )
-        return self
-
-    def series(self, index: pd.Index, *, keep_text: bool) -> pd.Series:
-        """Give the clean column to a formula's Python code."""
-        if self.boolean:
-            return pd.Series(self.values == 1, index=index)
-        if self.codes is None or (self.is_numeric and not keep_text):
-            return pd.Series(self.numbers(), index=index)
-        levels = pd.Index(self.levels, dtype=object)
-        return pd.Series(pd.Categorical.from_codes(self.codes, levels, self.ordered), index=index)
+        if count > _MANY_LEVELS:
+            self.notes.add(f"Covariate {self.name!r} was taken as a factor with {count:,} levels.")
+        return self.keeping_missing_words()

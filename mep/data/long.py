@@ -43,7 +43,15 @@ def read_long(
     """Give the wide table, and endpoints that carry each parameter's baseline and censoring."""
     long, left = Table(data), sides(formula)[0]
     given = listed(left, endpoints) if left or endpoints is not None else None
-    spread = [censored] * (censored in long.names) + ([] if baseline is None else [long.raw(baseline).name])
+    if indexed := [name for name in data.index.names if name is not None and name not in data.columns]:
+        data = data.reset_index(indexed)
+    if censored == "CNSR":  # the default, which the data may lack, or hold in lower case
+        censored = next(
+            (name for name in [censored, *data.columns] if str(name).upper() == "CNSR" and name in data), None
+        )
+    spread = ([] if censored is None else [long.raw(censored).name]) + (
+        [] if baseline is None else [long.raw(baseline).name]
+    )
     named = [options.treatment, options.groups, options.strata, options.time]
     text = " ".join([formula, *map(str, given or []), *(str(name) for name in named if name is not None)])
     keys = [parameter] if isinstance(parameter, str) else list(parameter)
@@ -56,14 +64,14 @@ def read_long(
 
     found = []
     for item in given or wide.parameters:
-        name = item.name if isinstance(item, Endpoint) else item
+        name = getattr(item, "column", getattr(item, "time", item.name)) if isinstance(item, Endpoint) else item
         adjust = [f"{baseline}_{name}"] if has(baseline, name) else None
-        if baseline is not None and (adjust is None or isinstance(item, Endpoint)):
-            table.notes.add(f"baseline={baseline!r} does not reach {name!r}: it has none, or it is not plainly named.")
+        if baseline is not None and adjust is None and not has(censored, name):
+            table.notes.add(f"{name!r} has no values of {baseline!r}, so it is not adjusted for them.")
         if isinstance(item, Endpoint):
             if has(censored, name) and not isinstance(item, TimeToEvent):
                 table.notes.doubt(f"{name!r} has values in {censored!r}, but is not analysed as an event time.")
-            found.append(item)
+            found.append(item._also_adjusted(adjust or []))
         elif has(censored, name):
             found.append(TimeToEvent(name, censored=f"{censored}_{name}", adjust=adjust))
         else:

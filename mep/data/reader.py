@@ -171,7 +171,8 @@ class Reader:
             lost = np.logical_or.reduce([m for m, c in zip(present, covariates, strict=True) if c is own])
             if count := int((lost := lost & has_arm & ~own.usable).sum()):
                 names = listing(code for code, column in own.columns.items() if (column.missing & lost).any())
-                notes.add(f"Left out of the endpoints adjusted for {names}: {counted(count, 'row')} without it.")
+                say = notes.doubt if 4 * count > has_arm.sum() else notes.add
+                say(f"Left out of the endpoints adjusted for {names}: {counted(count, 'row')} without it.")
         complete = np.logical_and.reduce(observed)
         if self.options.missing != "drop" and not complete.all():
             return observed

@@ -16,6 +16,7 @@ import patsy
 
 from mep.data import formula
 from mep.data.column import Column
+from mep.data.operands import operand
 from mep.errors import DataError, Notes, counted, listing, suggestion
 from mep.numerics.arrays import Array
 
@@ -26,6 +27,20 @@ def caller_environment() -> patsy.EvalEnvironment:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("mep", "pandas"):
         frame = frame.f_back
     return patsy.EvalEnvironment([*(() if frame is None else (frame.f_locals, frame.f_globals)), {"np": np}])
+
+
+class NoColumn(DataError):
+    """A name is not in the frame: a fault of the call, and so of no one subgroup."""
+
+
+def column_name(name: Any) -> Hashable:
+    """Refuse values where the name of a column, or an expression, is needed."""
+    if not isinstance(name, Hashable):
+        raise TypeError(
+            f"Give the name of a column, or an expression such as 'I(age > 60)', not a {type(name).__name__}. "
+            "Put other values in the frame first, with assign."
+        )
+    return name
 
 
 @dataclass
@@ -73,19 +88,19 @@ class Table:
         """Give each combination of some columns' labels a number that holds in every view; -1 if any is missing."""
         numbers, absent = np.zeros(len(self._data), dtype=np.intp), np.zeros(len(self._data), dtype=bool)
         for code in codes if isinstance(codes, (list, tuple)) else [codes]:
-            labels = self.whole(code).labels()
+            labels = self.whole(code).keeping_missing_words()
             numbers = pd.factorize(numbers * len(labels.levels) + np.where(labels.missing, 0, labels.codes))[0]  # type: ignore[arg-type]
             absent |= labels.missing
         return self.select(np.where(absent, -1, numbers))
 
     def sources(self, code: Hashable) -> set[Hashable]:
         """Name the columns that a column or expression reads."""
-        if code in self.names or (used := formula.usage(str(code))) is None:
+        if column_name(code) in self.names or (used := formula.usage(str(code))) is None:
             return {code}
         return {name for name in used.variables if name in self.names} or {code}
 
     def raw(self, name: Hashable) -> pd.Series:
-        if name not in self.names:
+        if column_name(name) not in self.names:
             raise self._unknown(name)
         if name not in self._data.columns:
             return pd.Series(self._data.index.get_level_values(name), index=self._data.index)
@@ -94,13 +109,16 @@ class Table:
             raise DataError(f"The data have several columns named {name!r}. Rename or drop all but one.")
         return series
 
-    def _unknown(self, name: Hashable) -> DataError:
+    def _unknown(self, name: Hashable, code: str = "") -> DataError:
+        unquoted = [c for c in map(str, self._data.columns) if not c.isidentifier() and c in formula.unquoted(code)]
+        if unquoted and "(" in code and not unquoted[0].isdigit():
+            return NoColumn(f"In {code!r}, write the column {unquoted[0]!r} as {formula.quoted(unquoted[0])}.")
         hint = suggestion(name, self._data.columns) or f" The columns are {listing(self._data.columns, 12)}."
-        return DataError(f"The data have no column {name!r}.{hint}")
+        return NoColumn(f"The data have no column {name!r}.{hint}")
 
     def whole(self, code: Hashable) -> Column:
         """Read a column on all rows of the frame."""
-        if code not in self._columns:
+        if column_name(code) not in self._columns:
             if code in self.names or not isinstance(code, str):
                 self._columns[code] = Column.read(str(code), self.raw(code), self.notes)
             else:
@@ -110,28 +128,28 @@ class Table:
     def _expression(self, code: str) -> Column:
         used = formula.usage(code)
         if used is None or self._environment is None:
-            raise self._unknown(code)
+            raise self._unknown(code, code)
         if not suggestion(code, self._data.columns) or all(name in self.names for name in used.variables):
             formula.check_single(code)
         known = self._environment.namespace
         for name in used.variables:
             if not (name in self.names or name in known or hasattr(patsy.builtins, name) or hasattr(builtins, name)):
-                raise self._unknown(name if "(" in code else code)
+                raise self._unknown(name if "(" in code else code, code)
         formula.check_single(code)
         inputs, columns, absent = {}, [], np.zeros(len(self._data), dtype=bool)
         for name in (name for name in used.variables if name in self.names):
             if self.raw(name).dtype.kind in "Mm":
                 inputs[name] = self.raw(name)
-                absent |= inputs[name].isna().to_numpy()
                 continue
             column = self.whole(name)
             if code.replace('"', "'") in (f"Q({name!r})", f"C({name})", f"C(Q({name!r}))"):
                 return replace(column, declared_factor=code.startswith("C"))
-            inputs[name] = column.series(self._data.index, keep_text=used.has_text)
-            absent |= column.missing | inputs[name].isna().to_numpy()
+            constants = used.compared.get(name, ())
+            inputs[name] = operand(column, self._data.index, constants, as_text=name in used.as_text)
             columns.append(column)
         # Python finds NaN > 60 false, so a missing input must be made to give a missing result.
-        absent &= not used.handles_missing
+        for name in inputs.keys() - used.filled:
+            absent |= inputs[name].isna().to_numpy() | (name in self._columns and self._columns[name].missing)
         try:
             result = self._evaluate(code, inputs, absent)
         except patsy.PatsyError as error:
@@ -139,7 +157,7 @@ class Table:
                 column.numbers()  # text that is no number is the likely cause, and has a better message
             raise DataError(f"{code!r} cannot be evaluated: {error.message}") from error
         result = result.without(absent)
-        if columns and (lost := int((result.missing & ~absent).sum())) and not used.handles_missing:
+        if columns and (lost := int((result.missing & ~absent).sum())) and not used.filled:
             self.notes.doubt(f"{code} is undefined in {counted(lost, 'row')}, which count as missing.")
         return result
 

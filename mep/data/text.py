@@ -53,6 +53,14 @@ def key(label: Hashable) -> Hashable:
     return label.casefold() if isinstance(label, str) else label
 
 
+def keys(labels: Sequence[Hashable]) -> list[Hashable]:
+    """Give each tidy label's key; in a column that mixes them, "7" is a spelling of 7."""
+    numbers = {label for label in labels if isinstance(label, (int, float))}
+    if not numbers:
+        return list(map(key, labels))
+    return [number if (number := loose_key(label)) in numbers else key(label) for label in labels]
+
+
 def loose_key(label: Any) -> Hashable:
     """Give a key under which 1, "1.0", True and "Yes" agree, to find a level that a user names."""
     word = key(tidy(label))

@@ -12,7 +12,7 @@ import numpy as np
 
 from mep.data import formula
 from mep.data.column import Column
-from mep.data.table import Table
+from mep.data.table import Table, column_name
 from mep.errors import DataError, check_choice
 from mep.estimators.basis import Basis
 from mep.estimators.outcome import Outcome
@@ -32,8 +32,8 @@ class Endpoint(ABC):
     _one_sample: ClassVar[bool] = False
 
     def __init__(self, column: Hashable, better: str | None, name: str | None, adjust: Adjust) -> None:
-        if not isinstance(column, Hashable):
-            raise TypeError(f"An endpoint takes the name of a column, not a {type(column).__name__}.")
+        for piece in (column, *(adjust if isinstance(adjust, (list, tuple)) else [adjust])):
+            column_name(piece)
         self.name = str(column if name is None else name)
         self.better = None if better is None else check_choice(f"better for {self.name!r}", better, self._directions)
         self.adjust = adjust
@@ -46,11 +46,19 @@ class Endpoint(ABC):
         other.better = self.better or check_choice(f"better for {self.name!r}", word, self._directions)
         return other
 
+    def _also_adjusted(self, covariates: Sequence[str]) -> Endpoint:
+        other = copy.copy(self)
+        other.adjust = [*self._adjustments, *covariates]
+        return other
+
+    @property
+    def _adjustments(self) -> Sequence[str]:
+        return [self.adjust] if isinstance(self.adjust, str) else self.adjust or []
+
     def _terms(self, columns: Collection[Hashable]) -> list[formula.Term]:
-        pieces = [self.adjust] if isinstance(self.adjust, str) else self.adjust or []
         return [
             term
-            for piece in pieces
+            for piece in self._adjustments
             for term in ([(piece,)] if piece in columns else formula.terms(piece.lstrip("~ "), columns))
         ]
 
@@ -66,6 +74,8 @@ class Endpoint(ABC):
             raise DataError(
                 f"Endpoint {self.name!r} is constant: every value is {low:g}. It cannot show a difference, "
                 "so check its coding, or leave it out."
+                + " If a blank stands for no or 0, fill it in first."
+                * bool(low == 1)
             )
 
     def _remarks(self, table: Table, treatment: Array) -> list[str]:

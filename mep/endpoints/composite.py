@@ -79,8 +79,9 @@ class Composite(Endpoint):
         if not isinstance(components, Mapping) or not components:
             raise ValueError("components must map each column to a comparison, as in {'edss': ('>=', 1)}.")
         for column, comparison in components.items():
-            if not isinstance(comparison, (tuple, list)) or len(comparison) != 2 or pd.isna(comparison[1]):
-                raise ValueError(f"Component {column!r} needs an operator and a cutoff, such as ('>=', 1).")
+            pair = isinstance(comparison, (tuple, list)) and len(comparison) == 2
+            if not pair or pd.api.types.is_list_like(comparison[1]) or pd.isna(comparison[1]):
+                raise ValueError(f"Component {column!r} needs an operator and one cutoff, such as ('>=', 1).")
             check_choice(f"The operator for {column!r}", comparison[0], _OPERATORS)
         self.components, self.rule = dict(components), rule
         self._needed = failures_needed(rule, len(components))
@@ -91,10 +92,13 @@ class Composite(Endpoint):
         for name, (operator, cutoff) in self.components.items():
             column = table.whole(name)
             if column.is_numeric and isinstance(number := loose_key(cutoff), (int, float)):
-                values, cutoff = finite_numbers(table.column(name)), number
+                values, cutoff = finite_numbers(table.column(name)), float(column.precision(number))
             elif column.ordered or (operator in ("==", "!=") and not column.is_numeric):
                 column = column.without_missing_words()
-                values = table.select(np.where(column.missing, np.nan, np.asarray(column.codes)))
+                by_order = operator not in ("==", "!=")
+                values = table.select(
+                    column.ranks() if by_order else np.where(column.missing, np.nan, np.asarray(column.codes))
+                )
                 cutoff = column.find(cutoff, "cutoff")
             else:
                 column.numbers("Use '==' or '!=', or make the column an ordered categorical.")

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-import numpy as np
-
 from mep.data.table import Table
 from mep.endpoints.base import Adjust, Endpoint, finite_numbers
 from mep.estimators.basis import Basis
@@ -46,8 +44,7 @@ class Ordinal(Endpoint):
     def _read(self, table: Table) -> dict[str, Array]:
         column = table.whole(self.column)
         if column.ordered:
-            column = column.without_missing_words()
-            return {"values": table.select(np.where(column.missing, np.nan, np.asarray(column.codes)))}
+            return {"values": table.select(column.ranks())}
         column = table.column(self.column)
         column.numbers("Give their order: pd.Categorical(values, categories=[...], ordered=True).")
         return {"values": finite_numbers(column)}

@@ -26,7 +26,8 @@ def infer(table: Table, code: Hashable, adjust: Adjust = None) -> Endpoint:
         return Binary(code, name=name, adjust=adjust)
     if column.ordered:
         return Ordinal(code, name=name, adjust=adjust)
-    if len(column.parsed.unread) > len(column.levels) / 2 or (column.parsed.answers and not column.is_numeric):
+    words = len(column.parsed.unread) > len(column.levels) / 2 and not column.looks_like_numbers
+    if words or (column.parsed.answers and not column.is_numeric):
         raise DataError(
             f"Endpoint {name!r} holds labels: {listing(sorted(column.levels, key=str))}. Say which is the "
             f"event, with mep.Binary({code!r}, event=...), or make the column numeric or an ordered categorical."

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from mep.data.formula import quoted
 from mep.data.table import Table
 from mep.endpoints.base import Adjust, Endpoint, finite_numbers
 from mep.errors import DataError, check_choice, counted, listing
@@ -114,14 +115,15 @@ class TimeToEvent(Endpoint):
 
     def _read_events(self, table: Table) -> Array:
         if self.event is not None:
-            cure = f"Say which code is the event, as in event={f'{self.event} == 2'!r}."
-            return table.column(self.event).flags(cure)
+            column = table.column(self.event)
+            code = 2 if column.is_numeric else max(column.without_missing_words().levels, key=str)
+            return column.flags(f"Say which code is the event, as in event={f'{quoted(self.event)} == {code!r}'!r}.")
         codes = table.column(self.censored).numbers()
         found = np.unique(codes[~np.isnan(codes)])
         if ((found < 0) | (found % 1 != 0)).any() or (found.size and found[0] > 0 and found[-1] > 1):
             raise DataError(
                 f"Column {self.censored!r} must hold 0 for an event and 1 or more for censoring, not "
-                f"{listing(found)}. Say which code is the event, as in event={f'{self.censored} == 1'!r}."
+                f"{listing(found)}. Say which code is the event, as in event={f'{quoted(self.censored)} == 1'!r}."
             )
         if (found > 1).any():
             table.notes.doubt(f"In {self.censored!r}, every code above 0 was read as censored, as in CDISC ADaM.")

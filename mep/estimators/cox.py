@@ -131,6 +131,9 @@ class Cox(Survival):
         fit.failures = {_INFINITE: np.isinf(step.information), _UNSETTLED: ~settled}
         return fit
 
+    def needed(self) -> list[Array]:
+        return [self.events()]
+
     def fit(self, allocation: Allocation) -> Influence:
         treated = self.risk_sets.runs.sort(allocation.treatment)
         estimate, _, step, settled = self._maximise(self._without_treatment[0], treated)

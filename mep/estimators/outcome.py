@@ -70,6 +70,10 @@ class Outcome(ABC):
         """Give this endpoint without anything that was learnt from the true allocation."""
         return self
 
+    def needed(self) -> list[Array]:
+        """Mark each kind of row without which, in either arm, the effect is infinite."""
+        return []
+
     def events(self) -> Array | None:
         """Mark the rows with the event or the rarer outcome, where the information lies in those."""
         return None

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from mep.estimators.basis import Basis
-from mep.estimators.families import GAUSSIAN, POISSON, Family
+from mep.estimators.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from mep.estimators.gee import Whitener, WorkingCorrelation
 from mep.estimators.mann_whitney import MannWhitney
 from mep.estimators.outcome import Influence, Outcome
@@ -188,6 +188,10 @@ class Regression(Outcome):
         other = copy.copy(self)
         other.values = self.values + amount * self.observed
         return other
+
+    def needed(self) -> list[Array]:
+        some = [self.values > 0] * (self.family in (BINOMIAL, POISSON))
+        return some + [self.observed & (self.values < 1)] * (self.family is BINOMIAL)
 
     def events(self) -> Array | None:
         if not self.binary:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from mep.planning.power import (
     arm_sizes,
     check_target,
     checked,
+    discounted,
     power_of,
     solve_size,
 )
@@ -45,11 +47,26 @@ class FollowOn:
         measured = np.isfinite(gain) & (gain > 0) & (np.abs(wald.z) > 1e-6)
         self._stretch, self._gain = (np.where(measured, factor, 1) ** np.nan_to_num(part) for factor in (stretch, gain))
 
-    def _power(self, wald: Estimates) -> Power:
+    @cached_property
+    def _lacking(self) -> Array:
+        """Each arm's share of units without each kind of row that a finite ratio needs."""
+        if not isinstance(trial := self._source, Trial):
+            return np.empty((0, 2))
+        layout = trial.layout
+        shares = [
+            1 - np.count_nonzero(layout.per_unit(rows & arm)) / np.count_nonzero(layout.per_unit(arm))
+            for outcome in trial.outcomes
+            for rows in outcome.needed()
+            for arm in layout.members(layout.treatment)
+        ]
+        return np.reshape(shares, (-1, 2))
+
+    def _power(self, wald: Estimates, sizes: Array | None) -> Power:
         tested = wald
         if (self._stretch != 1).any() or (self._gain != 1).any():
             tested = replace(wald, benefit=wald.benefit * self._gain, arm_cov=wald.arm_cov * outer(self._stretch))
-        return power_of(Expected(wald, tested, wald.cov), self._settings)
+        usable = 1.0 if sizes is None else float(np.prod(1 - self._lacking**sizes))
+        return discounted(power_of(Expected(wald, tested, wald.cov), self._settings), usable, self._settings)
 
     @property
     def _sizes(self) -> Array:
@@ -73,11 +90,11 @@ class FollowOn:
         overlap = None if wald._overlap is None else wald._overlap * wald.residual_df / max(arm_df.sum(0).mean(), 1e-9)
         size = wald.effective_size * wald.se**2 / diagonal(arm_cov).sum(0)
         grown = replace(wald, arm_cov=arm_cov, arm_df=arm_df, effective_size=size, _overlap=overlap)
-        return self._power(grown)
+        return self._power(grown, sizes)
 
     def power(self, n: Size | None) -> Power:
         if n is None:
-            return checked(self._power(self._wald))
+            return checked(self._power(self._wald, self._source.arm_sizes))
         return checked(self._at(arm_sizes(n, self._sizes / self._sizes.sum())))
 
     def sample_size(self, power: float) -> SampleSize:

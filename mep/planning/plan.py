@@ -13,7 +13,17 @@ from mep.errors import DataError, Doubt, announce, check_choice
 from mep.inference.settings import Request, Settings, settle
 from mep.numerics.arrays import Array
 from mep.planning.population import Population
-from mep.planning.power import Power, SampleSize, Size, arm_sizes, check_target, checked, power_of, solve_size
+from mep.planning.power import (
+    Power,
+    SampleSize,
+    Size,
+    arm_sizes,
+    check_target,
+    checked,
+    discounted,
+    power_of,
+    solve_size,
+)
 from mep.planning.sampling import Sampler
 from mep.planning.simulation import Simulation, simulate
 
@@ -69,9 +79,7 @@ class Plan:
             expected.wald, expected.tested = (
                 replace(e, names=self.whole, _positions=positions) for e in (expected.wald, expected.tested)
             )
-        power = power_of(expected, settings)
-        usable = 1.0 if settings.inference == "asymptotic" else self.population.usable(sizes)
-        return Power(power * usable, power.standard_error if power.method == "simulated" else None)
+        return discounted(power_of(expected, settings), self.population.usable(sizes), settings)
 
     def _by_trials(self, sizes: Array, settings: Settings) -> Power:
         # A trial c times as large detects effects sqrt(c) times as small, so a large one is shrunk.

@@ -160,6 +160,13 @@ def _simulated(expected: Expected, settings: Settings) -> Power:
     return Power(float(rates(1)[0]), float(rates(_BLOCKS).std(ddof=1) / math.sqrt(_BLOCKS)))
 
 
+def discounted(power: Power, usable: float, settings: Settings) -> Power:
+    """Allow for the chance that a ratio is infinite, which the analysis refuses; the papers' figures do not."""
+    if settings.inference == "asymptotic":
+        return power
+    return Power(power * usable, power.standard_error if power.method == "simulated" else None)
+
+
 def checked(power: Power) -> Power:
     """Refuse a power that does not exist."""
     if np.isnan(power):

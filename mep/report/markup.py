@@ -6,6 +6,7 @@ import csv
 import html
 import io
 import re
+import unicodedata
 
 from mep.report.document import Document, Grid
 
@@ -23,28 +24,9 @@ _LATEX = {
     "≤": r"$\leq$",
     "≥": r"$\geq$",
     "\u2212": "-",
-    **{
-        letter: f"$\\{name}$"
-        for letter, name in zip(
-            "αβγδεκλμρστχΔ",
-            [
-                "alpha",
-                "beta",
-                "gamma",
-                "delta",
-                "epsilon",
-                "kappa",
-                "lambda",
-                "mu",
-                "rho",
-                "sigma",
-                "tau",
-                "chi",
-                "Delta",
-            ],
-            strict=True,
-        )
-    },
+    **{letter: f"$\\{unicodedata.name(letter).split()[-1].lower()}$" for letter in "αβγδεκμρστχ"},
+    "λ": r"$\lambda$",
+    "Δ": r"$\Delta$",
 }
 
 
@@ -103,7 +85,7 @@ def _latex_row(cells: list[str]) -> str:
     return " & ".join(map(_latex, cells)) + r" \tabularnewline"
 
 
-def _latex_grid(grid: Grid) -> str:
+def latex_grid(grid: Grid) -> str:
     """Write a table in pieces that each fit on a page; a long name stands above its figures."""
 
     def row(cells: list[str]) -> str:
@@ -131,7 +113,7 @@ def as_latex(document: Document) -> str:
     facts = _tabular(r"lp{0.75\linewidth}", [_latex_row(list(fact)) for fact in document.facts])
     parts = [rf"\noindent\textbf{{{_latex(document.title)}}}", f"\\noindent\n{facts}"]
     parts += [rf"\noindent {_latex(document.conclusion)}"] * bool(document.conclusion)
-    parts += map(_latex_grid, document.grids)
+    parts += map(latex_grid, document.grids)
     if document.notes:
         items = "\n".join(rf"\item {_latex(note)}" for note in document.notes)
         parts.append(f"\\begin{{enumerate}}\\footnotesize\n{items}\n\\end{{enumerate}}")
@@ -172,6 +154,11 @@ def as_csv(document: Document) -> str:
     for grid in document.grids:
         rows += [[], [grid.title], grid.header, *grid.rows]
     rows += [[]] * bool(document.notes) + [[f"Note {number}", note] for number, note in enumerate(document.notes, 1)]
+    return csv_rows(rows)
+
+
+def csv_rows(rows: list[list[str]]) -> str:
+    """Write rows of text."""
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows([_csv(_one_line(cell)) for cell in row] for row in rows)
     return buffer.getvalue()

@@ -88,6 +88,11 @@ def _counts(trial: Trial) -> Grid:
 
 def write(path: str | os.PathLike[str], title: str, sections: Sequence[Section], seed: int) -> Path:
     """Render the sections and save them."""
+    target = Path(path).expanduser()
+    if target.suffix.lower() in (".csv", ".doc", ".docx", ".md", ".pdf", ".png", ".rtf", ".tex", ".txt", ".xlsx"):
+        raise ValueError(
+            f"A report is HTML, so end its name in .html, not {target.suffix}. A browser prints it to PDF."
+        )
     jinja2 = optional_import("jinja2", "report")
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(
         resources.files("mep.report").joinpath("page.html").read_text(encoding="utf-8")
@@ -100,6 +105,5 @@ def write(path: str | os.PathLike[str], title: str, sections: Sequence[Section],
     text = template.render(
         title=title, sections=sections, table=html_grid, references=references, versions=versions, seed=seed
     )
-    target = Path(path).expanduser()
     target.write_text(text, encoding="utf-8")
     return target

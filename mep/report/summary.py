@@ -3,11 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 from statsmodels.iolib import summary, table
 
 from mep.report import markup, plain
-from mep.report.document import Document
+from mep.report.document import Document, Grid
+
+
+class _Table(table.SimpleTable):
+    """statsmodels writes a table's cells into HTML, LaTeX and CSV as they are; this one escapes them."""
+
+    def __init__(self, grid: Grid, *, headed: bool = True) -> None:
+        super().__init__(grid.rows, grid.header if headed else None, title=grid.title)
+        self._grid = grid
+
+    def as_html(self, **formats: Any) -> str:
+        return markup.html_grid(self._grid)
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        return markup.latex_grid(self._grid)
+
+    def as_csv(self, **formats: Any) -> str:
+        return markup.csv_rows([self._grid.header, *self._grid.rows])
 
 
 class Summary(summary.Summary):
@@ -16,8 +34,8 @@ class Summary(summary.Summary):
     def __init__(self, document: Document) -> None:
         super().__init__()
         self._document = document
-        self.tables = [table.SimpleTable([list(fact) for fact in document.facts], title=document.title)]
-        self.tables += [table.SimpleTable(grid.rows, grid.header, title=grid.title) for grid in document.grids]
+        facts = Grid(document.title, ["", ""], [list(fact) for fact in document.facts], "ll")
+        self.tables = [_Table(facts, headed=False), *map(_Table, document.grids)]
 
     @property
     def _whole(self) -> Document:

@@ -105,6 +105,16 @@ def decisive_pvalue(analysis: Analysis) -> tuple[float, str]:
     return pvalue, phrase if adjusted is None else f"adjusted {phrase}"
 
 
+def _signs_of_harm(analysis: Analysis) -> str:
+    """Point out what a one-sided test for benefit cannot say."""
+    wald, alpha = analysis.wald, analysis.settings.alpha
+    harmed = np.array(wald.names)[wald.benefit + analysis.half_widths(alpha) < 0]
+    if analysis.alternative != "benefit" or not harmed.size:
+        return ""
+    which = joined(harmed) if harmed.size <= 3 else counted(harmed.size, "endpoint")
+    return f"For {which}, the whole {100 * (1 - alpha):g}% interval lies on the side of harm."
+
+
 def conclusion(analysis: Analysis) -> str:
     """Say what the test shows, and no more."""
     test, alternative, alpha = analysis.test, analysis.alternative, analysis.settings.alpha
@@ -120,9 +130,8 @@ def conclusion(analysis: Analysis) -> str:
         "" if alone else " on every endpoint" if global_part(test) is None else " on at least one endpoint"
     )
     if pvalue > alpha:
-        return (
-            f"The test does not show that {differs if alternative == 'two-sided' else claim} {evidence}. "
-            "That is not evidence of no effect."
+        return f"The test does not show that {differs if alternative == 'two-sided' else claim} {evidence}. " + (
+            _signs_of_harm(analysis) or "That is not evidence of no effect."
         )
     if holds_level(analysis):
         return f"The test shows that {claim} {evidence}. {'' if alone else test._caveat.format(**words)}".strip()

@@ -150,3 +150,24 @@ def test_arrays_have_no_labels_to_match():
     model = sm.OLS(FRAME["age"].to_numpy(), sm.add_constant(FRAME["t"].to_numpy())).fit()
     with pytest.raises(mep.DataError, match="has no index"):
         mep.from_results({"a": model, "b": model}, "x1")
+
+
+def test_frames_renumbered_after_dropping_different_rows_are_refused():
+    frame = trials.normal().assign(id=range(60))
+    parts = {"y1": frame.drop([0, 30]), "y2": frame.drop([29, 59])}
+    models = {y: smf.ols(f"{y} ~ arm", part.reset_index(drop=True)).fit() for y, part in parts.items()}
+    with pytest.raises(mep.DataError, match="only numbers the rows"):
+        mep.from_results(models, "arm[T.placebo]")
+
+
+def test_weights_that_are_constant_in_each_arm_leave_a_binary_test_at_welchs():
+    frame = pd.DataFrame({"t": np.repeat([1, 0], 100), "y": np.repeat([1, 0, 1, 0], [60, 40, 47, 53])})
+    model = smf.wls("y ~ t", frame, weights=np.where(frame["t"], 1, 2.5)).fit()
+    welch = stats.ttest_ind(frame["y"][:100], frame["y"][100:], equal_var=False, alternative="greater")
+    assert_allclose(mep.from_results({"y": model}, "t").fit().pvalue, welch.pvalue)
+
+
+def test_stated_degrees_of_freedom_are_no_fixed_cost_in_planning():
+    table = mep.from_estimates({"a": 0.2, "b": 0.2}, np.array([[1, 0.5], [0.5, 1]]) * 4 / 300, df=60, nobs=300)
+    known = 3 * (stats.norm.isf(0.05) + stats.norm.isf(0.1)) ** 2 / 0.5**2
+    assert known < table.fit().sample_size(benefit=[0.5, 0.5]).total < 1.15 * known

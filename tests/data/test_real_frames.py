@@ -157,3 +157,36 @@ def test_the_periodontal_trial_as_it_was_typed():
 def test_a_stata_file(tmp_path):
     CLEAN.astype({"arm": "category", "site": "category"}).to_stata(tmp_path / "trial.dta")
     assert_same(fit(pd.read_stata(tmp_path / "trial.dta"), RHS, ENDPOINTS), fit(CLEAN, RHS, ENDPOINTS))
+
+
+def test_a_number_and_its_text_are_one_label():
+    codes = CLEAN["site"].map({"A": 701, "B": 702, "C": 703})
+    frame = CLEAN.assign(site=codes.astype(object).where(CLEAN.index % 2 == 0, codes.astype(str)))
+    assert_same(fit(frame, "arm + C(site)", ["score"]), fit(CLEAN, "arm + site", ["score"]))
+
+
+@pytest.mark.parametrize(
+    "age",
+    [
+        CLEAN["age"].map("${:.0f}".format),
+        pd.Categorical(CLEAN["age"].round().astype(object).mask(CLEAN.index == 3, "Unknown")),
+    ],
+)
+def test_a_quantity_with_labels_does_not_become_a_factor(age):
+    with pytest.raises(mep.DataError, match="'age' holds values that are not numbers"):
+        fit(CLEAN.assign(age=age), RHS, ["score"])
+
+
+def test_an_order_that_looks_accidental_is_questioned():
+    dose = (CLEAN["age"].round(-1) * 20).astype(int)
+    with pytest.raises(mep.DataError, match="not the order of the numbers"):
+        fit(CLEAN.assign(dose=pd.Categorical(dose.astype(str), ordered=True)), endpoints=["dose"])
+    labelled = pd.Categorical(CLEAN["grade"].astype(object).fillna("Not done"), [*range(-2, 3), "Not done"], True)
+    with pytest.warns(mep.MepWarning, match="ranks 'Not done' among its numbers"):
+        fit(CLEAN.assign(grade=labelled), endpoints=["grade"])
+
+
+def test_a_cluster_called_na_warns():
+    frame = CLEAN.assign(ward=[f"w{i // 4}" if i > 3 else "NA" for i in CLEAN.index])
+    with pytest.warns(mep.MepWarning, match="'NA' was kept as a level"):
+        fit(frame, endpoints=["score"], groups="ward")

@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import mep
 from tests import trials
@@ -70,3 +72,11 @@ def test_units_do_not_matter_to_a_gee():
 def test_few_clusters_are_doubted():
     with pytest.warns(mep.MepWarning, match="4 clusters"):
         fit(trials.normal((20, 20)).assign(ward=np.arange(40) // 5), groups="ward")
+
+
+def test_centres_with_both_arms_in_unequal_numbers_give_the_paired_test():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"centre": np.repeat(range(40), 25), "arm": np.tile(np.repeat([1, 0], [5, 20]), 40)})
+    frame["y"] = rng.random(1000) < 0.46 + 0.09 * frame["arm"]
+    means = frame.pivot_table("y", "centre", "arm")
+    assert_allclose(fit(frame, groups="centre").statistic, stats.ttest_rel(means[1], means[0]).statistic, rtol=0.01)

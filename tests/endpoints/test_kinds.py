@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mep
-from tests.trials import MIXED, assert_same, fit, mixed
+from tests.trials import MIXED, assert_same, fit, mixed, within_error
 
 FRAME = mixed(missing=0).assign(t=lambda d: (d["arm"] == "drug") * 1)
 DRUG, PLACEBO = (rows for _, rows in FRAME.groupby("arm"))
@@ -155,3 +155,17 @@ def test_a_composite_takes_labels():
     composite = mep.Composite({"site": ("==", "a"), "score": ("<", -1)})
     expected = fit(FRAME.assign(y=(FRAME["site"] == "A") | (FRAME["score"] < -1)), better="lower")
     assert_same(fit(FRAME, endpoints=[composite]), expected)
+
+
+def test_the_hazard_difference_holds_its_level_on_times_that_are_not_exponential():
+    rng, endpoint, rejected = np.random.default_rng(0), mep.TimeToEvent("t", "e", effect="hazard-difference"), 0
+    for times in rng.weibull(0.5, (500, 200)):
+        frame = pd.DataFrame({"arm": np.arange(200) % 2, "t": np.minimum(times, 5), "e": times < 5})
+        rejected += fit(frame, endpoints=[endpoint]).reject
+    assert within_error(rejected / 500, 0.05, 500)
+
+
+def test_a_composite_left_open_more_often_in_one_arm_warns():
+    frame = FRAME.assign(grade=FRAME["grade"].mask((FRAME["t"] == 0) & (FRAME.index % 2 == 0)))
+    with pytest.warns(mep.MepWarning, match="open in 0.0% of the treated"):
+        fit(frame, endpoints=[mep.Composite({"score": (">", 1), "grade": (">", 0)})])

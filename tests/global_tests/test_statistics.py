@@ -198,3 +198,14 @@ def test_a_users_own_test():
     assert run(lambda estimates: estimates.z.max(-1)).pvalue == run("max-t", inference="exact").pvalue
     with pytest.raises(ValueError, match="last axis only"):
         run(lambda estimates: estimates.z.sum())
+
+
+def test_margins_are_checked_against_their_scale_and_stated_on_it():
+    frame = FRAME.assign(y1=FRAME["y1"] > 0.5)
+    with pytest.raises(mep.DataError, match="rank-sum test does not estimate"):
+        fit(FRAME, test=mep.SuperiorityNonInferiority(0.5, "obrien-rank"))
+    with pytest.raises(mep.DataError, match="lies between -1 and 1"):
+        fit(frame, test=mep.SuperiorityNonInferiority(10))
+    endpoints = [mep.Binary("y1", "odds-ratio", better="lower"), "y2"]
+    result = fit(frame, endpoints=endpoints, test=mep.SuperiorityNonInferiority([np.log(1.3), 2]))
+    assert any("y1, odds ratio 1.3; y2, mean difference -2" in note for note in result.notes)

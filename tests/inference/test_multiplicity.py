@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -70,3 +71,12 @@ def test_simultaneous_intervals_touch_zero_at_the_adjusted_pvalue():
 def test_closed_testing_of_sixteen_endpoints():
     result = fit(normal(k=16, effect=0.8), test="bonferroni")
     assert_allclose(result.adjusted_pvalues("closed"), result.adjusted_pvalues("holm"))
+
+
+def test_arms_without_events_are_adjusted_as_by_dunnett():
+    frame = pd.DataFrame({"arm": np.repeat(["placebo", *"abc"], 100), "y": np.arange(400) < 4})
+    arms = fit(frame, treated=list("abc"), better="lower")
+    law = stats.multivariate_t(shape=np.where(np.eye(3), 1, 0.5), df=arms["a"].df)
+    dunnett = 1 - law.cdf(np.full(3, arms["a"].statistic), random_state=0, maxpts=10**5)
+    assert_allclose(arms.to_frame()["pvalue_adjusted"], dunnett, atol=0.001)
+    assert arms["a"].pvalue < 0.05 and not arms["a"].reject

@@ -181,3 +181,10 @@ def test_memory_does_not_grow_with_the_resamples():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_two_events_cannot_show_non_inferiority_by_permutation():
+    frame = normal((60, 60), 1, effect=2).assign(y2=lambda d: d.index.isin([0, 60]))
+    test = mep.SuperiorityNonInferiority([0.1, 0.035])
+    result = fit(frame, test=test, better={"y2": "lower"}, inference="permutation")
+    assert_allclose(result.pvalue, stats.t.sf(0.035 / np.sqrt(2 / 60**2), 118))

@@ -221,3 +221,14 @@ def test_a_missing_package_says_what_to_install(module, call, monkeypatch, tmp_p
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"pip install {module.partition('.')[0]}"):
         call(fit(normal()), tmp_path / "r.html")
+
+
+def test_labels_stay_text_in_single_tables(hostile):
+    table = hostile.summary().tables[1]
+    assert "&lt;b&gt;" in table.as_html() and "<b>" not in table._repr_html_()
+    assert r"50\% \&" in table.as_latex_tabular() and "'=1+1" in table.as_csv()
+
+
+def test_a_report_is_not_saved_under_another_format(hostile, tmp_path):
+    with pytest.raises(ValueError, match="is HTML"):
+        hostile.report(tmp_path / "trial.pdf")
