@@ -146,3 +146,10 @@ def test_limits_refuse_at_once():
         fit(large, endpoints=[f"y{k}" for k in range(1001)])
     with pytest.raises(mep.DataError, match="limit is 20"):
         fit(normal(k=21)).adjusted_pvalues("closed")
+
+
+def test_the_summary_advises_hc2_where_pooled_variances_differ():
+    frame = normal()
+    spread = frame.assign(y1=frame["y1"] * np.where(frame["arm"] == "drug", 4, 1))
+    assert any("variances differ on 'y1'" in note for note in fit(spread, test="hotelling").notes)
+    assert not fit(frame, test="hotelling").notes

@@ -109,12 +109,7 @@ def settle(asked: Request, traits: Traits, arm_sizes: Array | None) -> Settings:
                 f"For {asked.cov_type!r}, use inference='permutation'."
             )
     cov_type = asked.cov_type or ("pooled" if exact or (test.normal_theory and traits.normal) else "HC2")
-    if (
-        cov_type == "pooled"
-        and not asked.cov_type
-        and arm_sizes is not None
-        and 0 < 1.2 * min(arm_sizes) < max(arm_sizes)
-    ):
+    if cov_type == "pooled" and not asked.cov_type and arm_sizes is not None and unequal(arm_sizes):
         cure = "cov_type='HC2'" + ", inference='permutation'" * exact
         notes.doubt(
             "The arms differ in size by more than 20%, and this test pools their covariances by default. "
@@ -128,6 +123,11 @@ def settle(asked: Request, traits: Traits, arm_sizes: Array | None) -> Settings:
     return Settings(
         asked, cov_type, asked.cov_type is None, inference, asked.alternative or test._alternatives[0], notes
     )
+
+
+def unequal(arm_sizes: Array) -> bool:
+    """Say whether two arms differ enough in size for a pooled covariance to be at risk."""
+    return bool(0 < 1.2 * min(arm_sizes) < max(arm_sizes))
 
 
 def _default_inference(asked: Request, traits: Traits, notes: Notes) -> str:

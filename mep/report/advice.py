@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from mep.analysis import Analysis
 from mep.errors import listing
 from mep.estimators.projection import Allocation
 from mep.estimators.skewness import imbalance, skewness
 from mep.global_tests.linear import LinearTest
+from mep.inference.settings import unequal
 from mep.report.frames import nobs
 from mep.trial import Trial
 
@@ -16,6 +18,7 @@ from mep.trial import Trial
 _FEW_EVENTS = 5
 _SMALL_ARM = 10
 _SKEW = 0.06
+_SPREAD_LEVEL = 0.005
 _ASYMPTOTIC_ARM = 50
 _ROWS_PER_COLUMN = 5
 _SUBJECTS_PER_ENDPOINT = 5
@@ -36,6 +39,7 @@ def notes(analysis: Analysis) -> list[str]:
                 f"For {listing(np.array(trial.names)[changed])}, p-values use a variance that holds better under "
                 "no effect than the one behind the intervals, so the two can disagree near the boundary."
             )
+        found += _unequal_spreads(analysis, trial)
         if weaknesses := _weaknesses(analysis, trial):
             found.append(f"The p-values may be too small, because {' and '.join(weaknesses)}. {_cure(trial)}")
     return [str(note) for note in dict.fromkeys(found)]
@@ -59,6 +63,27 @@ def _negative_correlations(analysis: Analysis) -> list[str]:
     more = f"; and {len(worst) - 3} more pairs" * (len(worst) > 3)
     return [
         f"Once oriented so that positive is good, some endpoints correlate negatively: {pairs}{more}. Check better=."
+    ]
+
+
+def _unequal_spreads(analysis: Analysis, trial: Trial) -> list[str]:
+    """Point out variances that clearly differ under a pooled covariance, unless equal arms protect the test."""
+    layout, sizes = trial.layout, trial.arm_sizes
+    assert sizes is not None
+    protected = isinstance(analysis.test, LinearTest) and not unequal(sizes)
+    if analysis.settings.cov_type != "pooled" or layout.one_sample or protected:
+        return []
+    allocation, members, df = Allocation(layout.treatment), layout.members(layout.treatment), analysis.wald.arm_df
+    with np.errstate(all="ignore"):
+        squares = [outcome.fit(allocation).residual ** 2 for outcome in trial.outcomes]
+        treated, control = np.array([[own @ arm for own in squares] for arm in members]) / df
+        larger = special.fdtrc(*df, treated / control)
+    differs = np.minimum(larger, 1 - larger) < _SPREAD_LEVEL / len(squares)
+    if not differs.any():
+        return []
+    return [
+        f"The arms' variances differ on {listing(np.array(trial.names)[differs], 3)}, and this analysis pools them, "
+        "so its p-value may be too small. Check it with cov_type='HC2'."
     ]
 
 
