@@ -113,16 +113,27 @@ class Plan:
 
         # Bracket it, backing away from multiples at which the design stops being possible.
         low, high, ceiling, obstacle = 0.0, 1.0, math.inf, "the effects are zero, or point the other way"
+        best = (-math.inf, 0.0)
         for _ in range(40):
             try:
-                if shortfall(high) >= 0:
+                if (gap := shortfall(high)) >= 0:
                     break
+                if gap < best[0] - 0.05:  # past the peak: an arm is now likely to have no events
+                    peak = optimize.minimize_scalar(lambda m: -shortfall(m), bounds=(best[1] / 2, high))
+                    low, high, best = 0.0, peak.x, (-peak.fun, peak.x)
+                    break
+                best = max(best, (gap, high))
                 low = high
             except DataError as error:
                 ceiling, obstacle = high, f"larger effects are impossible. {str(error).rstrip('.')}"
             high = min(2 * high, (low + ceiling) / 2)
         else:
             raise DataError(f"No multiple of the effects reaches power {power:g} at this size: {obstacle}.")
+        if shortfall(high) < 0:
+            raise DataError(
+                f"No multiple of the effects reaches power {power:g} at this size: it peaks at {power + best[0]:.3f}, "
+                "since larger effects leave ratios infinite. Plan for differences, or raise n."
+            )
         while not low and high > 1e-9:  # the null itself may not allow the stated correlations
             low, high = (high / 2, high) if shortfall(high / 2) < 0 else (0.0, high / 2)
         return float(optimize.brentq(shortfall, low, high, rtol=1e-3 if noisy else 1e-9)) if low else 0.0

@@ -171,3 +171,11 @@ def test_the_same_seed_gives_the_same_result_on_any_backend():
     with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
         assert design.simulate(120, n_trials=3000, rng=7) == alone
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+
+
+def test_the_detectable_ratio_is_found_below_the_peak_of_its_power():
+    design = mep.Design.proportions(control=[0.25], treated=[0.15], better="lower", effect="odds-ratio")
+    multiple = design.detectable(100, 0.8)
+    assert design.scaled(0.99 * multiple).power(100) < design.scaled(multiple).power(100) == pytest.approx(0.8)
+    with pytest.raises(mep.DataError, match="peaks at"):
+        design.detectable(100, 0.95)
