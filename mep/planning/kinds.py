@@ -226,18 +226,21 @@ class Rate(Planned):
         means, shares = values * self.exposure, sizes / sizes.sum()
         effect, spread = (values[0] - values[1]) / (shares @ values), np.sqrt(self._variance(values, timing) / sizes)
         spread, variances = spread / (shares @ values), means * (1 + self._dispersion * means)
-        tilt = wald_tilt(shares @ (variances * (1 + 2 * self._dispersion * means)) / (shares @ variances) ** 1.5)
+        tilt = wald_tilt(shares @ (self._skewness(values) * variances**1.5) / (shares @ variances) ** 1.5)
         return effect, spread * widening(effect / np.hypot(*spread), tilt, *sizes)
+
+    def _skewness(self, values: Array) -> Array:
+        means = values * self.exposure
+        return (1 + 2 * self._dispersion * means) / np.sqrt(means * (1 + self._dispersion * means))
 
     def _moments(self, sizes: Array, timing: Timing, *, null: bool, known: bool) -> Moments:
         moments = super()._moments(sizes, timing, null=null, known=known)
         if known:
             return moments
-        # The sample variance of overdispersed counts is skewed, so it is mostly too small and z too large.
-        shares = moments.claimed**2 / (moments.claimed**2).sum()
-        return replace(
-            moments, effect=moments.effect * (1 + (shares / 2 + 0.75 * shares**2) @ (self._dispersion / sizes))
-        )
+        # The sample variance of overdispersed counts is noisier than a normal one's, which raises and spreads z.
+        shares, excess = moments.claimed**2 / (moments.claimed**2).sum(), self._dispersion / sizes
+        effect = moments.effect * (1 + (shares / 2 + 0.75 * shares**2) @ excess)
+        return replace(moments, effect=effect, true=np.hypot(moments.true, effect * shares * np.sqrt(excess / 2)))
 
     def _unusable(self, sizes: Array, timing: Timing) -> Array:
         dispersion = np.maximum(self._dispersion, 1e-9)

@@ -35,12 +35,14 @@ class Shared:
 class Moments:
     """An effect as the analysis will estimate it, with the standard deviation that each arm gives it.
 
-    ``claimed`` is what the analysis will take that to be, and ``true`` what it is.
+    ``claimed`` is what the analysis will take that to be, and ``true`` what it is. ``skew`` is
+    the skewness of z, where it matters.
     """
 
     effect: float
     claimed: Array
     true: Array
+    skew: float = 0.0
 
 
 class Planned(ABC):
@@ -108,8 +110,17 @@ class Planned(ABC):
             slopes[arm] = (z(values + near * unit) - z(values - near * unit)) / (2 * near)
             curvature = z(values + far * unit) + z(values - far * unit) - 2 * z(values)
             mean += curvature * min(spread[arm] / far, 1) ** 2 / 2
-        error = np.hypot(*claimed)
-        return Moments(mean * error, claimed, np.abs(slopes) * spread * error)
+        error, sd, skew = np.hypot(*claimed), np.hypot(*(slopes * spread)), 0.0
+        if (own := self._skewness(values)) is not None:
+            along = slopes * spread / sd
+            step = 1e-3 * min(room / spread)
+            bend = sum(z(values + side * step * along * spread) - z(values) for side in (1, -1)) / step**2
+            skew = along**3 @ (own / np.sqrt(sizes)) + 3 * bend / sd
+        return Moments(mean * error, claimed, np.abs(slopes) * spread * error, skew)
+
+    def _skewness(self, values: Array) -> Array | None:
+        """Give the skewness of one subject's outcome in each arm, for kinds whose power must allow for it."""
+        return None
 
     def _unusable(self, sizes: Array, timing: Timing) -> Array:
         """Give each arm's chance of leaving a ratio infinite, which the analysis refuses."""

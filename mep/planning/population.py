@@ -108,9 +108,9 @@ class Population:
 
     def expected(self, sizes: Array, settings: Settings) -> Expected:
         """Give the estimates that a trial of these arms is expected to yield."""
-        wald, sampling_cov = self._estimates(sizes, settings, null=False)
+        wald, sampling_cov, skew = self._estimates(sizes, settings, null=False)
         if not settings.null or self.traits.normal:
-            return Expected(wald, wald, sampling_cov)
+            return Expected(wald, wald, sampling_cov, skew)
         return Expected(wald, *self._estimates(sizes, settings, null=True))
 
     def usable(self, sizes: Array) -> float:
@@ -118,7 +118,7 @@ class Population:
         counts = (sizes[:, None] * diagonal(self.observed)).T
         return float(np.prod([1 - e._unusable(n, self.timing) for e, n in zip(self.endpoints, counts, strict=True)]))
 
-    def _estimates(self, sizes: Array, settings: Settings, *, null: bool) -> tuple[Estimates, Array]:
+    def _estimates(self, sizes: Array, settings: Settings, *, null: bool) -> tuple[Estimates, Array, Array]:
         known = settings.inference == "asymptotic"
         counts = sizes[:, None] * diagonal(self.observed)
         moments = [
@@ -138,7 +138,7 @@ class Population:
             arm_cov = common * overlap / outer(np.sqrt(counts))
         benefit, size = signs * [m.effect for m in moments], 1 / (1 / counts).sum(0)
         estimates = Estimates(benefit, arm_cov, arm_scale(arm_cov, counts, 2), arm_df, size, self.names, pooled, known)
-        return estimates, (outer(true) * corr * overlap).sum(0)
+        return estimates, (outer(true) * corr * overlap).sum(0), signs * [m.skew for m in moments]
 
     def missingness(self, arm: int) -> tuple[Array, Array]:
         """Give thresholds and a correlation for latent normals that decide what is observed."""

@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special, stats
 
 from mep.analysis import formula_pvalue, global_part
 from mep.errors import DataError, check_fraction
@@ -20,7 +20,7 @@ from mep.inference.normal_theory import redraw_covariance
 from mep.inference.reference import BATCH_CELLS, evidence
 from mep.inference.settings import Settings
 from mep.limits import MAX_PLANNED_SIZE
-from mep.numerics.arrays import Array, correlation, diagonal
+from mep.numerics.arrays import Array, correlation, diagonal, quadratic
 from mep.numerics.linalg import root
 from mep.numerics.parallel import split, stream
 
@@ -85,6 +85,8 @@ class Expected:
     wald: Estimates
     tested: Estimates
     sampling_cov: Array
+    # The skewness of each endpoint's z.
+    skew: Array | float = 0.0
 
 
 def arm_sizes(n: Size, shares: Array) -> Array:
@@ -111,8 +113,20 @@ def power_of(expected: Expected, settings: Settings) -> Power:
             test = test._resampled() if settings.resamples else test
             value = test._power(expected.tested, expected.sampling_cov, settings.alternative, settings.alpha)
             if value is not None:
+                if isinstance(test, LinearTest) and np.any(expected.skew):
+                    value = _skewed(value, expected, test, settings)
                 return Power(float(np.clip(value, 0, 1)))
         return _simulated(expected, settings)
+
+
+def _skewed(power: float, expected: Expected, test: LinearTest, settings: Settings) -> float:
+    """Add the Edgeworth term for the skewness of a weighted sum; without an effect, the test's own guard has it."""
+    weights, cov = test._weights(expected.tested), expected.sampling_cov
+    sd, total = np.sqrt(diagonal(cov)), np.sqrt(quadratic(cov, weights))
+    skew = (expected.skew * weights * sd / total) @ (cov @ weights / sd / total) ** 2
+    side = {"benefit": 1, "harm": -1}.get(settings.alternative) or np.sign(weights @ expected.tested.benefit)
+    u, fade = special.ndtri(np.clip(power, 1e-12, 1 - 1e-12)), np.clip(5 * (power - settings.alpha), 0, 1)
+    return float(power + fade * np.clip(side * skew, -0.6, 0.6) / 6 * (u**2 - 1) * stats.norm.pdf(u))
 
 
 def _draw(expected: Expected, size: int, rng: np.random.Generator, *, null: bool) -> tuple[Estimates, Estimates]:

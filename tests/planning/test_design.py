@@ -179,3 +179,10 @@ def test_the_detectable_ratio_is_found_below_the_peak_of_its_power():
     assert design.scaled(0.99 * multiple).power(100) < design.scaled(multiple).power(100) == pytest.approx(0.8)
     with pytest.raises(mep.DataError, match="peaks at"):
         design.detectable(100, 0.95)
+
+
+@pytest.mark.parametrize("power", [0.5, 0.9])
+def test_the_power_of_overdispersed_counts_holds_away_from_the_middle(power):
+    design = mep.Design.rates(control=[3], treated=[2], dispersion=2, better="lower")
+    design = design.scaled(design.detectable(100, power))
+    assert abs(design.simulate(100, n_trials=20_000).rejection_rate - power) < 0.015

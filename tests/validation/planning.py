@@ -27,23 +27,19 @@ SIZES = [(50, 50), (100, 50), (50, 100)]
 TRIALS = 40_000
 
 
-def _design(kinds, n, test):
-    """Give a design whose calculated power is 0.8."""
+def _design(kinds, n, test, power=0.8):
+    """Give a design with this calculated power."""
     endpoints = [KINDS[kind](f"y{k}") for k, kind in enumerate(kinds)]
     signs = np.array([-1 if endpoint.better == "lower" else 1 for endpoint in endpoints])
     corr = np.where(np.eye(len(kinds)), 1, 0.3 * np.outer(signs, signs))
     follow_up = FOLLOW_UP if any("hazard" in kind for kind in kinds) else None
     design = mep.Design(endpoints, corr, follow_up=follow_up, observed=0.9 if len(kinds) > 1 else 1)
-    return design.scaled(design.detectable(n, 0.8, test))
+    return design.scaled(design.detectable(n, power, test))
 
 
-def _gap(seed, kinds, n, test="wei-lachin"):
-    return (
-        _design(kinds, n, test)
-        .simulate(n, test, n_trials=TRIALS // (1 + 3 * (test == "max-t")), rng=seed)
-        .rejection_rate
-        - 0.8
-    )
+def _gap(seed, kinds, n, test="wei-lachin", power=0.8):
+    trials = TRIALS // 4 if test == "max-t" else TRIALS
+    return _design(kinds, n, test, power).simulate(n, test, n_trials=trials, rng=seed).rejection_rate - power
 
 
 def _on_frames(seed):
@@ -53,9 +49,14 @@ def _on_frames(seed):
 
 def power():
     kinds = {name: [(name,), (name,) * 3] for name in KINDS}
-    cases = [(own, n) for sets in kinds.values() for own in sets for n in SIZES]
+    cases = [
+        case
+        for one, three in kinds.values()
+        for case in [*itertools.product([one, three], SIZES), *((one, SIZES[1], "wei-lachin", p) for p in (0.5, 0.9))]
+    ]
     gaps = np.reshape(each(_gap, cases), (len(kinds), -1))
     header = ["Endpoint", *(f"{count}, {arms(n)}" for count in ("One", "Three") for n in SIZES)]
+    header += [f"One, {arms(SIZES[1])}, power {p}" for p in (0.5, 0.9)]
     tests = ["wei-lachin", "obrien-ols", "hotelling", "alr", "bonferroni", "max-t", "co-primary"]
     by_test = np.reshape(each(_gap, [(MIXTURE, n, test) for n, test in itertools.product(SIZES[:2], tests)]), (2, -1))
 
