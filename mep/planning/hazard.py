@@ -73,6 +73,10 @@ class Hazard(Planned):
         moments = [weights @ (times * follow_up._at_risk(hazard, arm)) for arm, hazard in enumerate(values)]
         return values * moments / self._times_at_risk(values, timing) ** 2
 
+    def _skewness(self, values: Array, timing: Timing) -> Array:
+        sd = np.sqrt(self._variance(values, timing))
+        return (1 / self._times_at_risk(values, timing) + 3 * self._bias(values, timing)) / sd
+
     def _unusable(self, sizes: Array, timing: Timing) -> Array:
         no_event = np.maximum(1 - self._values * self._times_at_risk(self._values, timing), 0)
         return no_event**sizes * (self.effect == "hazard-ratio")

@@ -226,10 +226,10 @@ class Rate(Planned):
         means, shares = values * self.exposure, sizes / sizes.sum()
         effect, spread = (values[0] - values[1]) / (shares @ values), np.sqrt(self._variance(values, timing) / sizes)
         spread, variances = spread / (shares @ values), means * (1 + self._dispersion * means)
-        tilt = wald_tilt(shares @ (self._skewness(values) * variances**1.5) / (shares @ variances) ** 1.5)
+        tilt = wald_tilt(shares @ (self._skewness(values, timing) * variances**1.5) / (shares @ variances) ** 1.5)
         return effect, spread * widening(effect / np.hypot(*spread), tilt, *sizes)
 
-    def _skewness(self, values: Array) -> Array:
+    def _skewness(self, values: Array, timing: Timing) -> Array:
         means = values * self.exposure
         return (1 + 2 * self._dispersion * means) / np.sqrt(means * (1 + self._dispersion * means))
 

@@ -111,15 +111,15 @@ class Planned(ABC):
             curvature = z(values + far * unit) + z(values - far * unit) - 2 * z(values)
             mean += curvature * min(spread[arm] / far, 1) ** 2 / 2
         error, sd, skew = np.hypot(*claimed), np.hypot(*(slopes * spread)), 0.0
-        if (own := self._skewness(values)) is not None:
+        if (own := self._skewness(values, timing)) is not None:
             along = slopes * spread / sd
             step = 1e-3 * min(room / spread)
             bend = sum(z(values + side * step * along * spread) - z(values) for side in (1, -1)) / step**2
             skew = along**3 @ (own / np.sqrt(sizes)) + 3 * bend / sd
         return Moments(mean * error, claimed, np.abs(slopes) * spread * error, skew)
 
-    def _skewness(self, values: Array) -> Array | None:
-        """Give the skewness of one subject's outcome in each arm, for kinds whose power must allow for it."""
+    def _skewness(self, values: Array, timing: Timing) -> Array | None:
+        """Give sqrt(n) times the skewness of each arm's estimate, for kinds whose power must allow for it."""
         return None
 
     def _unusable(self, sizes: Array, timing: Timing) -> Array:
