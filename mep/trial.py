@@ -104,7 +104,9 @@ class Trial(Source):
         self, treatment: Array, cov_type: str, *, null: bool, known: Sequence[Margin] | None = None
     ) -> list[Margin]:
         """Fit every endpoint, under no effect where ``null`` asks for it; the others may be known."""
-        allocation = Allocation(treatment, clustered=self.layout.clusters is not None)
+        allocation = Allocation(
+            treatment, clusters=0 if self.layout.clusters is None else len(self.layout.clusters.sizes)
+        )
         margin = Margins(self.layout, treatment, cov_type)
         fits = []
         for k, outcome in enumerate(self.outcomes):

@@ -107,7 +107,6 @@ def test_an_unknown_keyword_is_not_swallowed():
         (mep.Count("x"), lambda d: d["visits"] - 1, "must hold counts, and has -1"),
         (mep.Count("visits", exposure="x"), lambda d: d["response"], "exposure 'x' must be positive"),
         (mep.Ordinal("x"), lambda d: d["site"], "ordered=True"),
-        (mep.Ordinal("x"), lambda d: d["score"] + 100 * (d["arm"] == "drug"), "separates the arms"),
         (mep.TimeToEvent("x", "died"), lambda d: d["days"] - 1, "'x' has negative times"),
         (mep.TimeToEvent("days", "x"), lambda d: d["died"] + 1, "must hold 0/1.*x == 2"),
         (mep.TimeToEvent("days", censored="x"), lambda d: d["died"] + 1, "must hold 0 for an event"),

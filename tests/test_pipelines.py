@@ -131,6 +131,9 @@ def test_from_long_spreads_baselines_and_censoring():
     objects = [mep.Continuous("FEV", name="lung function"), "OS"]
     lower = long.rename(columns={"CNSR": "cnsr"}).set_index(["USUBJID", "arm"])
     assert_same(mep.MultiEndpointTest.from_long("~ arm", lower, objects, baseline="BASE").fit(), expected)
+    assert_same(mep.MultiEndpointTest.from_long('Q("FEV") + Q("OS") ~ arm', long, baseline="BASE").fit(), expected)
+    with pytest.warns(mep.MepWarning, match="not analysed as an event time"):
+        mep.MultiEndpointTest.from_long("I(OS / 30) ~ arm", long)
     with pytest.raises(mep.DataError, match="no column 'CNRS'"):
         mep.MultiEndpointTest.from_long("~ arm", long, censored="CNRS")
 

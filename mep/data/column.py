@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mep.data import text
-from mep.data.formula import quoted, usage
+from mep.data.expression import usage
+from mep.data.formula import quoted
 from mep.errors import DataError, Notes, counted, listing, suggestion
 from mep.numerics.arrays import Array
 
@@ -36,6 +37,8 @@ class Column:
     ordered: bool = False
     boolean: bool = False
     categorical: bool = False
+    # Every category of an ordered column, used or not.
+    scale: Sequence[Hashable] = ()
     # The type that floats were stored in: a cutoff of 6.1 must be rounded alike to equal a stored 6.1.
     precision: Any = float
     # Set by C() in a formula, with the level given to Treatment().
@@ -98,7 +101,10 @@ class Column:
         if blank := int(frequency[recode[:-1] < 0].sum()):
             notes.add(f"In {name!r}, {counted(blank, 'value')} with only a blank or a dot counted as missing.")
         ordered = categorical and bool(series.dtype.ordered)
-        return cls(name, notes, codes=recode[codes], levels=levels, ordered=ordered, categorical=categorical)
+        scale = [label for label in tidy if label is not None] if ordered else []
+        return cls(
+            name, notes, codes=recode[codes], levels=levels, ordered=ordered, categorical=categorical, scale=scale
+        )
 
     def take(self, rows: Array | None) -> Column:
         """Keep some rows, and the levels that they use."""
@@ -185,6 +191,17 @@ class Column:
                 f"In {self.name!r}, {listing(words)} was kept as a level. If it means missing, replace it."
             )
         return labels
+
+    def with_unused(self) -> Column:
+        """Give an ordered column all the steps of its scale, also those that no row has."""
+        if not self.scale:
+            return self
+        used = dict(zip(text.keys(self.levels), self.levels, strict=True))
+        declared = zip(text.keys(self.scale), self.scale, strict=True)
+        steps = {key: used.get(key, label) for key, label in declared if key in used or key not in text.MISSING_WORDS}
+        levels = list((steps | used).values())
+        recode = np.array([*map({level: i for i, level in enumerate(levels)}.get, self.levels), -1])
+        return replace(self, codes=recode[self.codes], levels=levels)
 
     def ranks(self) -> Array:
         """Give each row's place among the levels of an ordered column, unless their order looks accidental."""

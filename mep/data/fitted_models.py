@@ -97,21 +97,29 @@ def _frame(model: _Model) -> pd.DataFrame:
     return frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(fitted.exog, model.keys, fitted.exog_names)
 
 
+def _length(model: _Model, frame: pd.DataFrame) -> int | None:
+    """Give the length of the model's data, if their index only numbers the rows from 0."""
+    data = model.result.model.data
+    dropped = 0 if frame is getattr(data, "frame", None) else len(getattr(data, "missing_row_idx", ()))
+    return len(frame) + dropped if frame.index.equals(pd.RangeIndex(len(frame))) else None
+
+
 def _differ_by_position(a: _Model, b: _Model) -> bool:
-    """Say whether two frames that only number their rows hold different subjects under one number."""
+    """Say whether two frames that only number their rows may hold different subjects under one number."""
     frames = [_frame(model) for model in (a, b)]
-    if not all(f.index.name is None and f.index.equals(pd.RangeIndex(len(f))) for f in frames):
-        return False
-    if len(frames[0]) != len(frames[1]):
-        return True
-    if frames[0] is frames[1]:
+    numbered = all(f.index.name is None and f.index.dtype.kind in "iu" and f.index.is_unique for f in frames)
+    if frames[0] is frames[1] or not numbered:
         return False
     # One name may stand for each model's own outcome.
     outcome = {a.result.model.endog_names} & {b.result.model.endog_names}
-    shared = list((set(frames[0]) & set(frames[1])) - outcome)
-    first, second = (f.loc[:, ~f.columns.duplicated()][shared].astype(object) for f in frames)
+    columns, rows = list((set(frames[0]) & set(frames[1])) - outcome), frames[0].index.intersection(frames[1].index)
+    first, second = (f.loc[rows, ~f.columns.duplicated()][columns].astype(object) for f in frames)
     both = (first.notna() & second.notna()).to_numpy()
-    return bool((first.to_numpy()[both] != second.to_numpy()[both]).any())
+    if (first.to_numpy()[both] != second.to_numpy()[both]).any():
+        return True
+    # Columns that agree prove little unless they tell the subjects apart.
+    lengths = {_length(a, frames[0]), _length(b, frames[1])}
+    return len(lengths - {None}) > 1 and not (first.astype(str).nunique() > len(rows) / 4).any()
 
 
 def _check_pair(a: _Model, b: _Model) -> None:

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import ast
-import contextlib
 import itertools
 import re
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable
 from functools import lru_cache
-from typing import Any
 
 import patsy
 
@@ -17,8 +13,6 @@ from mep.errors import DataError
 
 Term = tuple[str, ...]
 
-_COMPARING = ("between", "eq", "ge", "gt", "isin", "le", "lt", "map", "ne", "replace")
-_FILLING = ("combine_first", "fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull")
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 
 
@@ -90,73 +84,3 @@ def _patsy_terms(right: str) -> tuple[Term, ...]:
 def quoted(name: Hashable) -> str:
     """Write a column's name as an expression must."""
     return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
-
-
-@dataclass(frozen=True)
-class Usage:
-    """What a piece of Python code refers to."""
-
-    variables: tuple[str, ...]
-    # The constants that each variable is compared with.
-    compared: Mapping[str, tuple[Any, ...]]
-    # Variables that are treated as text, and those whose missing values the code handles itself.
-    as_text: frozenset[str]
-    filled: frozenset[str]
-
-
-def _called(node: ast.AST) -> str:
-    return getattr(node.func, "attr", getattr(node.func, "id", "")) if isinstance(node, ast.Call) else ""
-
-
-def _variables(tree: ast.AST) -> list[str]:
-    if isinstance(tree, ast.Name):
-        return [tree.id]
-    if isinstance(tree, ast.Call) and _called(tree) == "Q":
-        return [str(node.value) for node in tree.args if isinstance(node, ast.Constant)]
-    function = tree.func if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
-    return [name for node in ast.iter_child_nodes(tree) if node is not function for name in _variables(node)]
-
-
-def _subject(node: ast.AST) -> list[str]:
-    """Name the variable whose values a node gives as they are, if there is one."""
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.func.attr == "fillna":
-        return _subject(node.func.value)
-    return _variables(node) if isinstance(node, ast.Name) or _called(node) == "Q" else []
-
-
-def _constants(node: ast.AST) -> list[Any]:
-    parts = node.keys if isinstance(node, ast.Dict) else getattr(node, "elts", [node])
-    found = []
-    for part in filter(None, parts):
-        with contextlib.suppress(ValueError, TypeError):
-            found.append(ast.literal_eval(part))
-    return [value for value in found if isinstance(value, (str, bytes, int, float))]
-
-
-def _operands(node: ast.AST) -> list[ast.expr]:
-    if isinstance(node, ast.Compare):
-        return [node.left, *node.comparators]
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARING:
-        return [node.func.value, *node.args[: 1 if node.func.attr == "replace" else None]]
-    return []
-
-
-@lru_cache(maxsize=256)
-def usage(code: str) -> Usage | None:
-    """Find the variables in an expression, and what it does with them; None if it is not Python."""
-    try:
-        tree = ast.parse(code.strip(), mode="eval")
-    except (SyntaxError, ValueError):
-        return None
-    compared: dict[str, tuple[Any, ...]] = {}
-    as_text, filled = set(), set()
-    for node in ast.walk(tree):
-        operands = _operands(node)
-        constants = [value for operand in operands for value in _constants(operand)]
-        for name in (name for operand in operands for name in _subject(operand)):
-            compared[name] = (*compared.get(name, ()), *constants)
-        if isinstance(node, ast.Attribute) and node.attr in ("str", "cat"):
-            as_text.update(_variables(node))
-        if _called(node) in _FILLING:
-            filled.update(_variables(node))
-    return Usage(tuple(dict.fromkeys(_variables(tree))), compared, frozenset(as_text), frozenset(filled))

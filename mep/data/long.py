@@ -45,13 +45,9 @@ def read_long(
     given = listed(left, endpoints) if left or endpoints is not None else None
     if indexed := [name for name in data.index.names if name is not None and name not in data.columns]:
         data = data.reset_index(indexed)
-    if censored == "CNSR":  # the default, which the data may lack, or hold in lower case
-        censored = next(
-            (name for name in [censored, *data.columns] if str(name).upper() == "CNSR" and name in data), None
-        )
-    spread = ([] if censored is None else [long.raw(censored).name]) + (
-        [] if baseline is None else [long.raw(baseline).name]
-    )
+    if censored == "CNSR" and censored not in data:  # the default, which the data may lack, or hold in lower case
+        censored = next((name for name in data.columns if str(name).upper() == "CNSR"), None)
+    spread = [long.raw(name).name for name in (censored, baseline) if name is not None]
     named = [options.treatment, options.groups, options.strata, options.time]
     text = " ".join([formula, *map(str, given or []), *(str(name) for name in named if name is not None)])
     keys = [parameter] if isinstance(parameter, str) else list(parameter)
@@ -64,18 +60,21 @@ def read_long(
 
     found = []
     for item in given or wide.parameters:
-        name = getattr(item, "column", getattr(item, "time", item.name)) if isinstance(item, Endpoint) else item
+        code = getattr(item, "column", getattr(item, "time", item.name)) if isinstance(item, Endpoint) else item
+        sources = table.sources(code)
+        name = next((source for source in sources if str(code).replace('"', "'") == f"Q({source!r})"), code)
         adjust = [f"{baseline}_{name}"] if has(baseline, name) else None
-        if baseline is not None and adjust is None and not has(censored, name):
-            table.notes.add(f"{name!r} has no values of {baseline!r}, so it is not adjusted for them.")
+        timed = any(has(censored, source) for source in sources)
+        if baseline is not None and adjust is None and not timed:
+            table.notes.add(f"{name!r} is no parameter with values of {baseline!r}, so it is not adjusted for them.")
         if isinstance(item, Endpoint):
-            if has(censored, name) and not isinstance(item, TimeToEvent):
-                table.notes.doubt(f"{name!r} has values in {censored!r}, but is not analysed as an event time.")
             found.append(item._also_adjusted(adjust or []))
         elif has(censored, name):
             found.append(TimeToEvent(name, censored=f"{censored}_{name}", adjust=adjust))
         else:
-            found.append(infer(table, name, adjust))
+            found.append(infer(table, code, adjust))
+        if timed and not isinstance(found[-1], TimeToEvent):
+            table.notes.doubt(f"{name!r} has values in {censored!r}, but is not analysed as an event time.")
     return table, found
 
 

@@ -13,19 +13,20 @@ from mep.data.column import Column
 from mep.errors import listing
 
 
-def operand(column: Column, index: pd.Index, constants: Sequence[Any], *, as_text: bool) -> pd.Series:
+def operand(column: Column, index: pd.Index, constants: Sequence[Any], *, as_text: bool, logical: bool) -> pd.Series:
     """Give the column as a series whose labels are spelt like the constants that the code compares them with."""
     words = [constant for constant in constants if isinstance(constant, (str, bytes))]
-    if not words and column.boolean:
-        return pd.Series(column.values == 1, index=index)
+    if not words and (column.boolean or (logical and column.is_binary)):
+        return pd.Series(column.numbers() == 1, index=index)
     if not words and (column.codes is None or (column.is_numeric and not as_text)):
         return pd.Series(column.numbers(), index=index, dtype=column.precision if constants else float)
     column = column.labels()
     named = {text.loose_key(constant): constant for constant in constants}
     if constants and not named.keys() & text.MISSING_WORDS:
         column = column.without_missing_words()
+    column = column.with_unused()
     keys = [text.loose_key(level) for level in column.levels]
-    if absent := [word for word in words if text.loose_key(word) not in keys]:
+    if absent := [word for word in dict.fromkeys(words) if text.loose_key(word) not in keys]:
         column.notes.doubt(
             f"No value of {column.name!r} is {listing(absent)}; it holds {listing(column.levels)}. Check the spelling."
         )

@@ -16,6 +16,7 @@ import patsy
 
 from mep.data import formula
 from mep.data.column import Column
+from mep.data.expression import Usage, missing_rows, usage
 from mep.data.operands import operand
 from mep.errors import DataError, Notes, counted, listing, suggestion
 from mep.numerics.arrays import Array
@@ -95,7 +96,7 @@ class Table:
 
     def sources(self, code: Hashable) -> set[Hashable]:
         """Name the columns that a column or expression reads."""
-        if column_name(code) in self.names or (used := formula.usage(str(code))) is None:
+        if column_name(code) in self.names or (used := usage(str(code))) is None:
             return {code}
         return {name for name in used.variables if name in self.names} or {code}
 
@@ -126,7 +127,7 @@ class Table:
         return self._columns[code]
 
     def _expression(self, code: str) -> Column:
-        used = formula.usage(code)
+        used = usage(code)
         if used is None or self._environment is None:
             raise self._unknown(code, code)
         if not suggestion(code, self._data.columns) or all(name in self.names for name in used.variables):
@@ -136,30 +137,58 @@ class Table:
             if not (name in self.names or name in known or hasattr(patsy.builtins, name) or hasattr(builtins, name)):
                 raise self._unknown(name if "(" in code else code, code)
         formula.check_single(code)
-        inputs, columns, absent = {}, [], np.zeros(len(self._data), dtype=bool)
-        for name in (name for name in used.variables if name in self.names):
-            if self.raw(name).dtype.kind in "Mm":
-                inputs[name] = self.raw(name)
-                continue
-            column = self.whole(name)
+        names = [name for name in used.variables if name in self.names]
+        for name in names:
             if code.replace('"', "'") in (f"Q({name!r})", f"C({name})", f"C(Q({name!r}))"):
-                return replace(column, declared_factor=code.startswith("C"))
-            constants = used.compared.get(name, ())
-            inputs[name] = operand(column, self._data.index, constants, as_text=name in used.as_text)
-            columns.append(column)
-        # Python finds NaN > 60 false, so a missing input must be made to give a missing result.
-        for name in inputs.keys() - used.filled:
-            absent |= inputs[name].isna().to_numpy() | (name in self._columns and self._columns[name].missing)
+                return replace(self.whole(name), declared_factor=code.startswith("C"))
+        columns = {name: self.whole(name) for name in names if self.raw(name).dtype.kind not in "Mm"}
+        nowhere = np.zeros(len(self._data), dtype=bool)
         try:
-            result = self._evaluate(code, inputs, absent)
+            inputs = {name: self.raw(name) for name in names} | self._operands(used, columns)
+            gaps = {name: series.isna().to_numpy() for name, series in inputs.items()}
+            gaps |= {name: gaps[name] | column.missing for name, column in columns.items()}
+            absent = nowhere | missing_rows(
+                used.tree, gaps, lambda c: self._evaluate(c, inputs, nowhere).numbers() == 1
+            )
+            result = self._evaluate(code, inputs, absent).without(absent)
         except patsy.PatsyError as error:
-            for column in columns:
-                column.numbers()  # text that is no number is the likely cause, and has a better message
+            for name, column in columns.items():
+                if name not in used.compared or not used.words:
+                    column.numbers()  # text that is no number is the likely cause, and has a better message
             raise DataError(f"{code!r} cannot be evaluated: {error.message}") from error
-        result = result.without(absent)
-        if columns and (lost := int((result.missing & ~absent).sum())) and not used.filled:
+        if columns and (lost := int((result.missing & ~absent).sum())):
             self.notes.doubt(f"{code} is undefined in {counted(lost, 'row')}, which count as missing.")
         return result
+
+    def _operands(self, used: Usage, columns: dict[str, Column]) -> dict[str, pd.Series]:
+        constants = {
+            name: [c for code in used.compared.get(name, ()) for c in self._constants(code)] for name in columns
+        }
+        # Text that is compared with no known column could be meant for any, as in a lambda.
+        stray = used.words - {constant for own in constants.values() for constant in own}
+        return {
+            name: operand(
+                column,
+                self._data.index,
+                constants[name],
+                as_text=name in used.as_text or (bool(stray) and not constants[name]),
+                logical=name in used.logical,
+            )
+            for name, column in columns.items()
+        }
+
+    def _constants(self, code: str) -> list[Any]:
+        """Give the labels or numbers that some code stands for, if it reads no column."""
+        used = usage(code)
+        if used is None or self._environment is None or self.names.intersection(used.variables):
+            return []
+        try:
+            value = self._environment.eval(code)
+        except Exception:  # evaluating the whole expression reports it, if it is a fault
+            return []
+        values = list(value) if pd.api.types.is_list_like(value) else [value]
+        plain = [value.item() if isinstance(value, np.generic) else value for value in values]
+        return [value for value in plain if isinstance(value, (str, bytes, int, float))]
 
     def _evaluate(self, code: str, inputs: dict[str, pd.Series], absent: Array) -> Column:
         factor, state = patsy.EvalFactor(code), {}  # type: ignore[var-annotated]

@@ -94,7 +94,7 @@ class Composite(Endpoint):
             if column.is_numeric and isinstance(number := loose_key(cutoff), (int, float)):
                 values, cutoff = finite_numbers(table.column(name)), float(column.precision(number))
             elif column.ordered or (operator in ("==", "!=") and not column.is_numeric):
-                column = column.without_missing_words()
+                column = column.without_missing_words().with_unused()
                 by_order = operator not in ("==", "!=")
                 values = table.select(
                     column.ranks() if by_order else np.where(column.missing, np.nan, np.asarray(column.codes))

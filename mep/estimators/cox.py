@@ -143,8 +143,11 @@ class Cox(Survival):
         predictor, settled = self._without_treatment
         step = self._step(predictor, self.risk_sets.runs.sort(allocation.treatment))
         fit = with_null_variance(self._influence(allocation, step.change, step, settled), allocation)
-        if fit.variance is not None and (columns := len(self.basis.rows) - 1):
+        columns, events = len(self.basis.rows) - 1, self.event.sum(-1)
+        if allocation.clustered:  # the cluster correction sees the arms alone, and not what the covariates cost
+            fit.residual = fit.residual * np.sqrt(1 + columns / np.minimum(events, allocation.clusters))[..., None]
+        elif fit.variance is not None and columns:
             # The model's variance fails if the covariates' model is wrong, and both are too small in a small trial.
-            influences, events = fit.contrast.weights * fit.residual, self.event.sum(-1)
+            influences = fit.contrast.weights * fit.residual
             fit.variance = np.maximum(fit.variance, dot(influences, influences)) * (1 + columns / events)
         return fit

@@ -27,13 +27,14 @@ class MannWhitney(Outcome):
         under_treated = 1 - (runs.below(treated) + runs.through(treated)) / n1
         estimate = dot(treated, over_control)[..., None] / n1
         influences = treated * (over_control - estimate) / n1 + control * (under_treated - estimate) / n0
-        fit = from_influences(self, allocation, estimate[..., 0], runs.unsort(influences), has_leverage=True)
-        reason = (
-            "separates the arms completely, so its Mann-Whitney difference has no standard error. "
-            "Analyse it as Continuous, or report it on its own"
-        )
-        fit.failures[reason] = np.abs(estimate[..., 0]) > 1 - 1e-12
-        return fit
+        separated = np.abs(estimate) > 1 - 1e-12
+        if (
+            separated.any()
+        ):  # the placements do not vary, so take the influences under no effect, as Wilcoxon's test does
+            both = treated + control
+            centred = (runs.below(both) + runs.through(both)) / (n1 + n0) - 1
+            influences = np.where(separated, centred * (treated / n1 - control / n0), influences)
+        return from_influences(self, allocation, estimate[..., 0], runs.unsort(influences), has_leverage=True)
 
     def describe(self, arm: Array) -> float:
         return float(np.median(self.values[arm & self.observed]))

@@ -94,8 +94,8 @@ class Allocation:
     It keeps the last contrast, which neighbouring endpoints with the same rows and design share.
     """
 
-    def __init__(self, treatment: Array, *, clustered: bool = False) -> None:
-        self.treatment, self.clustered = treatment, clustered
+    def __init__(self, treatment: Array, *, clusters: int = 0) -> None:
+        self.treatment, self.clusters, self.clustered = treatment, clusters, clusters > 0
         self._last: Contrast | None = None
 
     def contrast(self, projection: Projection, observed: Array) -> Contrast:

@@ -17,6 +17,7 @@ from mep.trial import Trial
 # Where docs/validation.md finds that approximate p-values start to fail.
 _FEW_EVENTS = 5
 _SMALL_ARM = 10
+_UNEVEN_CLUSTERS = 1.5
 _SKEW = 0.06
 _SPREAD_LEVEL = 0.005
 _ASYMPTOTIC_ARM = 50
@@ -38,6 +39,12 @@ def notes(analysis: Analysis) -> list[str]:
             found.append(
                 f"For {listing(np.array(trial.names)[changed])}, p-values use a variance that holds better under "
                 "no effect than the one behind the intervals, so the two can disagree near the boundary."
+            )
+        ranked = np.array([description.effect == "Mann-Whitney" for description in trial.descriptions])
+        if (apart := ranked & (np.abs(np.abs(analysis.wald.benefit) - 1) < 1e-12)).any():
+            found.append(
+                f"The arms do not overlap on {listing(np.array(trial.names)[apart], 3)}, so the standard error is "
+                "that under no effect, and the p-value and interval are conservative."
             )
         found += _unequal_spreads(analysis, trial)
         if weaknesses := _weaknesses(analysis, trial):
@@ -114,8 +121,13 @@ def _weaknesses(analysis: Analysis, trial: Trial) -> list[str]:
             not isinstance(test, LinearTest) and test.normal_theory and smallest < _SUBJECTS_PER_ENDPOINT * len(events)
         ):
             found.append("the covariance of so many endpoints is poorly estimated")
-    elif layout.clusters is not None and not isinstance(test, LinearTest) and smallest < _SMALL_ARM:
-        found.append(f"an arm has only {smallest} clusters")
+    elif layout.clusters is not None and smallest < _SMALL_ARM:
+        units = np.array([np.count_nonzero(layout.per_unit(arm)) for arm in members])
+        sizes = np.array([arm.sum() for arm in members]) / units
+        if max(units.max() / units.min(), sizes.max() / sizes.min()) > _UNEVEN_CLUSTERS:
+            found.append(f"an arm has only {smallest} clusters, and the arms' clusters differ in number or size")
+        elif not isinstance(test, LinearTest):
+            found.append(f"an arm has only {smallest} clusters")
     for name, outcome in zip(trial.names, trial.outcomes, strict=True):
         marks, columns = outcome.events(), len(outcome.basis.rows)
         information = (outcome.observed if marks is None else marks).sum()

@@ -73,3 +73,51 @@ def test_the_suggested_cures_work():
 def test_values_in_place_of_a_name_are_explained(option):
     with pytest.raises(TypeError, match="name of a column"):
         fit(FRAME, **{option: FRAME["site"]})
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "x == yes",
+        "x.isin(good)",
+        "np.isin(x, good)",
+        'x.astype(str) == "Y"',
+        'x.values == "Y"',
+        "flag & flag",
+        "~~flag",
+    ],
+)
+def test_other_ways_to_compare(code):
+    yes, good = "Y", ["Y"]  # noqa: F841 - the formula reads them
+    frame = FRAME.assign(x=spelt("Y", "yes", "N"), flag=FRAME["hit"].astype(int))
+    assert_same(mep.analyze(frame, f"I({code}) ~ arm"), fit(FRAME, endpoints=["hit"]))
+
+
+def test_text_stays_text_for_a_function():
+    frame = FRAME.assign(x=spelt("Y", "Y", "N"))
+    assert_same(fit(frame, endpoints=['I(x.apply(lambda v: v == "Y"))']), fit(FRAME, endpoints=["hit"]))
+
+
+@pytest.mark.parametrize(
+    ("code", "expected"),
+    [
+        ("np.where(a.isna(), b, a)", lambda d: d["a"].fillna(d["b"])),
+        ("a.where(a.notna(), b)", lambda d: d["a"].fillna(d["b"])),
+        ("a.mask(a.isna(), b)", lambda d: d["a"].fillna(d["b"])),
+        ("a.fillna(b) > 0", lambda d: np.sign(d["a"].fillna(d["b"])).clip(0)),
+        ("a.notna() & (a > 0)", lambda d: d["a"] > 0),
+        ("a.isna() | (b > 0)", lambda d: np.sign(d["b"]).clip(0).mask(d["a"].isna(), 1)),
+    ],
+)
+def test_a_row_is_missing_only_where_its_result_rests_on_a_missing_value(code, expected):
+    frame = FRAME.assign(a=FRAME["y1"].mask(FRAME.index % 3 == 0), b=FRAME["y2"].mask(SOME))
+    assert_same(fit(frame, endpoints=[f"I({code})"]), fit(frame.assign(c=expected), endpoints=["c"]))
+
+
+def test_an_unused_step_of_a_scale_still_counts():
+    steps = ["none", "mild", "moderate", "severe"]
+    frame = FRAME.assign(x=pd.Categorical(spelt("severe", "severe", "mild"), steps, ordered=True))
+    expected = fit(FRAME, endpoints=["hit"])
+    assert_same(fit(frame, endpoints=['I(x >= "moderate")']), expected)
+    assert_same(fit(frame, endpoints=[mep.Composite({"x": (">=", "moderate")}, better="higher")]), expected)
+    assert fit(frame, endpoints=["I(x.cat.codes)"]).params.iloc[0] == pytest.approx(2 * expected.params.iloc[0])

@@ -171,3 +171,18 @@ def test_stated_degrees_of_freedom_are_no_fixed_cost_in_planning():
     table = mep.from_estimates({"a": 0.2, "b": 0.2}, np.array([[1, 0.5], [0.5, 1]]) * 4 / 300, df=60, nobs=300)
     known = 3 * (stats.norm.isf(0.05) + stats.norm.isf(0.1)) ** 2 / 0.5**2
     assert known < table.fit().sample_size(benefit=[0.5, 0.5]).total < 1.15 * known
+
+
+def test_row_numbers_are_checked_against_shared_columns():
+    frame = trials.normal().assign(y1=lambda d: d["y1"].mask(d.index.isin([5, 59])))
+    first, resorted = frame.dropna(), frame.sort_values(["arm", "age"]).reset_index(drop=True)
+
+    def joint(a, b):
+        return mep.from_results(
+            {"y1": smf.ols("y1 ~ arm", a).fit(), "y2": smf.ols("y2 ~ arm", b).fit()}, "arm[T.placebo]"
+        )
+
+    with pytest.raises(mep.DataError, match="only numbers the rows"):
+        joint(first, resorted)
+    shorter = frame.head(59)
+    assert_same(joint(shorter, frame).fit(), joint(frame, frame).fit())

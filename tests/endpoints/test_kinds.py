@@ -169,3 +169,12 @@ def test_a_composite_left_open_more_often_in_one_arm_warns():
     frame = FRAME.assign(grade=FRAME["grade"].mask((FRAME["t"] == 0) & (FRAME.index % 2 == 0)))
     with pytest.warns(mep.MepWarning, match="open in 0.0% of the treated"):
         fit(frame, endpoints=[mep.Composite({"score": (">", 1), "grade": (">", 0)})])
+
+
+def test_arms_that_do_not_overlap_get_wilcoxons_statistic():
+    frame = pd.DataFrame({"arm": np.repeat([0, 1], 6), "y": np.arange(12.0)})
+    result = fit(frame, endpoints=[mep.Ordinal("y")], cov_type="HC0")
+    wilcoxon = stats.ranksums(frame["y"][6:], frame["y"][:6]).statistic
+    assert_allclose([result.params["y"], result.statistic], [1, wilcoxon * np.sqrt(12 / 11)])
+    assert any("do not overlap" in note for note in result.notes)
+    assert_allclose(fit(frame, test="obrien-rank", inference="permutation").params, 1)

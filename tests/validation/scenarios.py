@@ -70,11 +70,14 @@ class Scenario:
     sd: float = 1.0
     clustered: bool = False
     effect: float = 0.0
+    # The rows of each treated and each control cluster, where they are fixed.
+    rows: tuple[int, int] | None = None
 
     def draw(self, trials, rng):
         """Draw trials that share their covariates and cluster sizes."""
         units, k = sum(self.n), len(self.kinds)
-        cluster = np.repeat(np.arange(units), rng.integers(4, 17, units) if self.clustered else 1)
+        sizes = np.repeat(self.rows, self.n) if self.rows else rng.integers(4, 17, units) if self.clustered else 1
+        cluster = np.repeat(np.arange(units), sizes)
         treatment, rows = (cluster < self.n[0]) * 1.0, len(cluster)
 
         def correlated(size):

@@ -119,6 +119,7 @@ CONDITIONS = {
     "mixture, 25 + 50": Scenario(MIXTURE, (25, 50), missing=0.1),
     "mixture, 8 covariates, 25 + 25": Scenario(MIXTURE, (25, 25), covariates=8),
     "5 + 5 clusters": Scenario(NORMAL, (5, 5), clustered=True),
+    "rare events, 40 clusters of 4 + 5 of 30": Scenario(("rare event",) * 4, (40, 5), clustered=True, rows=(4, 30)),
 }
 
 
