@@ -77,7 +77,8 @@ def usage(code: str) -> Usage | None:
     except (SyntaxError, ValueError):
         return None
     compared: dict[str, tuple[str, ...]] = {}
-    as_text, logical = set(), set()
+    as_text: set[str] = set()
+    logical: set[str] = set()
     for node in ast.walk(tree):
         for operand in (operands := _operands(node)):
             for name in _subject(operand):
@@ -86,7 +87,9 @@ def usage(code: str) -> Usage | None:
             as_text.update(_variables(node))
         if isinstance(getattr(node, "op", None), (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)):
             logical.update(name for side in ast.iter_child_nodes(node) for name in _subject(side))
-    variables = tuple(dict.fromkeys(_variables(tree)))
+    own = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}  # of a lambda, or a comprehension
+    own |= {name for node in ast.walk(tree) if isinstance(node, ast.comprehension) for name in _variables(node.target)}
+    variables = tuple(name for name in dict.fromkeys(_variables(tree)) if name not in own)
     return Usage(tree, variables, compared, frozenset(as_text), frozenset(logical), frozenset(_words(tree)))
 
 

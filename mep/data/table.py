@@ -164,7 +164,7 @@ class Table:
         constants = {
             name: [c for code in used.compared.get(name, ()) for c in self._constants(code)] for name in columns
         }
-        # Text that is compared with no known column could be meant for any, as in a lambda.
+        # Text that is compared with no known column could be meant for any, as in a function's arguments.
         stray = used.words - {constant for own in constants.values() for constant in own}
         return {
             name: operand(

@@ -27,13 +27,14 @@ class MannWhitney(Outcome):
         under_treated = 1 - (runs.below(treated) + runs.through(treated)) / n1
         estimate = dot(treated, over_control)[..., None] / n1
         influences = treated * (over_control - estimate) / n1 + control * (under_treated - estimate) / n0
-        separated = np.abs(estimate) > 1 - 1e-12
-        if (
-            separated.any()
-        ):  # the placements do not vary, so take the influences under no effect, as Wilcoxon's test does
+        if (separated := np.abs(estimate) > 1 - 1e-12).any():
+            # The placements do not vary. Take the variance that one swapped pair would give, so that more
+            # separation is never less evidence, and the correlations of the overall ranks.
             both = treated + control
             centred = (runs.below(both) + runs.through(both)) / (n1 + n0) - 1
-            influences = np.where(separated, centred * (treated / n1 - control / n0), influences)
+            parts = [(centred * treated, n1), (-centred * control, n0)]
+            least = sum(part * np.sqrt((1 - 1 / n) / dot(part, part)[..., None]) for part, n in parts) * 2 / (n1 * n0)
+            influences = np.where(separated, least, influences)
         return from_influences(self, allocation, estimate[..., 0], runs.unsort(influences), has_leverage=True)
 
     def describe(self, arm: Array) -> float:

@@ -44,7 +44,7 @@ def notes(analysis: Analysis) -> list[str]:
         if (apart := ranked & (np.abs(np.abs(analysis.wald.benefit) - 1) < 1e-12)).any():
             found.append(
                 f"The arms do not overlap on {listing(np.array(trial.names)[apart], 3)}, so the standard error is "
-                "that under no effect, and the p-value and interval are conservative."
+                "that of the least possible overlap, and only inference='permutation' gives a reliable p-value."
             )
         found += _unequal_spreads(analysis, trial)
         if weaknesses := _weaknesses(analysis, trial):

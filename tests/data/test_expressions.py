@@ -95,7 +95,7 @@ def test_other_ways_to_compare(code):
 
 def test_text_stays_text_for_a_function():
     frame = FRAME.assign(x=spelt("Y", "Y", "N"))
-    assert_same(fit(frame, endpoints=['I(x.apply(lambda v: v == "Y"))']), fit(FRAME, endpoints=["hit"]))
+    assert_same(fit(frame, endpoints=['np.equal(x, "Y")']), fit(FRAME, endpoints=["hit"]))
 
 
 @pytest.mark.parametrize(

@@ -171,10 +171,10 @@ def test_a_composite_left_open_more_often_in_one_arm_warns():
         fit(frame, endpoints=[mep.Composite({"score": (">", 1), "grade": (">", 0)})])
 
 
-def test_arms_that_do_not_overlap_get_wilcoxons_statistic():
+def test_arms_that_do_not_overlap_are_the_most_extreme():
     frame = pd.DataFrame({"arm": np.repeat([0, 1], 6), "y": np.arange(12.0)})
-    result = fit(frame, endpoints=[mep.Ordinal("y")], cov_type="HC0")
-    wilcoxon = stats.ranksums(frame["y"][6:], frame["y"][:6]).statistic
-    assert_allclose([result.params["y"], result.statistic], [1, wilcoxon * np.sqrt(12 / 11)])
+    result = fit(frame, endpoints=[mep.Ordinal("y")])
+    swapped = stats.brunnermunzel([5, 7, 8, 9, 10, 11], [0, 1, 2, 3, 4, 6]).statistic
+    assert_allclose([result.params["y"], result.bse["y"]], [1, (1 - 2 / 36) / abs(swapped)])
     assert any("do not overlap" in note for note in result.notes)
-    assert_allclose(fit(frame, test="obrien-rank", inference="permutation").params, 1)
+    assert_allclose(fit(frame, test="obrien-rank", inference="permutation").pvalue, 1 / 924)
