@@ -47,7 +47,13 @@ def notes(analysis: Analysis) -> list[str]:
                 "that of the least possible overlap, and only inference='permutation' gives a reliable p-value."
             )
         found += _unequal_spreads(analysis, trial)
-        if weaknesses := _weaknesses(analysis, trial):
+        if _cluster_sizes_differ(trial):
+            found.append(
+                "The p-values may be too small, because clusters are few, and larger in one arm than in the other. "
+                "If they are so by design, inference='permutation' is no cure, and can be worse: treat a p-value "
+                "near the level as inconclusive."
+            )
+        elif weaknesses := _weaknesses(analysis, trial):
             found.append(f"The p-values may be too small, because {' and '.join(weaknesses)}. {_cure(trial)}")
     return [str(note) for note in dict.fromkeys(found)]
 
@@ -94,6 +100,18 @@ def _unequal_spreads(analysis: Analysis, trial: Trial) -> list[str]:
     ]
 
 
+def _cluster_sizes_differ(trial: Trial) -> bool:
+    layout = trial.layout
+    if layout.clusters is None or layout.one_sample:
+        return False
+    share = layout.treated_share(layout.treatment)
+    arms = [layout.clusters.sizes[share == arm] for arm in (0, 1)]
+    if not 0 < min(map(len, arms)) < _SMALL_ARM:
+        return False
+    smaller, larger = sorted(sizes.mean() for sizes in arms)
+    return bool(larger > _UNEVEN_CLUSTERS * smaller)
+
+
 def _weaknesses(analysis: Analysis, trial: Trial) -> list[str]:
     settings, layout, test = analysis.settings, trial.layout, analysis.test
     if settings.inference == "permutation":
@@ -122,11 +140,8 @@ def _weaknesses(analysis: Analysis, trial: Trial) -> list[str]:
         ):
             found.append("the covariance of so many endpoints is poorly estimated")
     elif layout.clusters is not None and smallest < _SMALL_ARM:
-        units = np.array([np.count_nonzero(layout.per_unit(arm)) for arm in members])
-        sizes = np.array([arm.sum() for arm in members]) / units
-        if max(units.max() / units.min(), sizes.max() / sizes.min()) > _UNEVEN_CLUSTERS:
-            found.append(f"an arm has only {smallest} clusters, and the arms' clusters differ in number or size")
-        elif not isinstance(test, LinearTest):
+        units = np.diag(trial.counts[0]).max(), np.diag(trial.counts[-1]).max()
+        if max(units) > _UNEVEN_CLUSTERS * min(units) or not isinstance(test, LinearTest):
             found.append(f"an arm has only {smallest} clusters")
     for name, outcome in zip(trial.names, trial.outcomes, strict=True):
         marks, columns = outcome.events(), len(outcome.basis.rows)

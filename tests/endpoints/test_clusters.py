@@ -80,3 +80,10 @@ def test_centres_with_both_arms_in_unequal_numbers_give_the_paired_test():
     frame["y"] = rng.random(1000) < 0.46 + 0.09 * frame["arm"]
     means = frame.pivot_table("y", "centre", "arm")
     assert_allclose(fit(frame, groups="centre").statistic, stats.ttest_rel(means[1], means[0]).statistic, rtol=0.01)
+
+
+@pytest.mark.parametrize("inference", [None, "permutation"])
+def test_few_clusters_of_another_size_in_one_arm_are_pointed_out(inference):
+    frame = trials.normal((80, 100)).assign(ward=np.r_[np.arange(80) // 4, 100 + np.arange(100) // 20])
+    notes = fit(frame, groups="ward", inference=inference, n_resamples=99).notes
+    assert any("larger in one arm" in note for note in notes)
