@@ -71,8 +71,13 @@ class Analysis:
             self.pvalue = self._by_formula() if self.settings.has_formula(self.tested.k) else self._by_resampling()
 
     @property
+    def decisive_pvalue(self) -> float:
+        """The p-value that a conclusion rests on: with several arms, the one adjusted across them."""
+        return self.pvalue if self.across_arms is None else self.across_arms
+
+    @property
     def reject(self) -> bool:
-        return bool((self.pvalue if self.across_arms is None else self.across_arms) <= self.settings.alpha)
+        return bool(self.decisive_pvalue <= self.settings.alpha)
 
     def _check_covariance(self, statistic: float) -> None:
         """Explain a statistic that could not be computed, and doubt an indefinite covariance."""

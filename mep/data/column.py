@@ -134,6 +134,11 @@ class Column:
         assert self.values is not None
         return np.isnan(self.values) if self.values.ndim == 1 else np.isnan(self.values.sum(-1))
 
+    @property
+    def positions(self) -> Array:
+        """Each row's place among the levels, with NaN for missing."""
+        return np.where(self.missing, np.nan, np.asarray(self.codes))
+
     @cached_property
     def parsed(self) -> text.Parsed:
         return text.parse(self.levels)
@@ -216,7 +221,7 @@ class Column:
                 "missing value, set it to missing."
             )
         self.notes.add(f"From low to high, {order}.")
-        return np.where(column.missing, np.nan, np.asarray(column.codes))
+        return column.positions
 
     @property
     def looks_like_numbers(self) -> bool:

@@ -95,10 +95,7 @@ class Composite(Endpoint):
                 values, cutoff = finite_numbers(table.column(name)), float(column.precision(number))
             elif column.ordered or (operator in ("==", "!=") and not column.is_numeric):
                 column = column.without_missing_words().with_unused()
-                by_order = operator not in ("==", "!=")
-                values = table.select(
-                    column.ranks() if by_order else np.where(column.missing, np.nan, np.asarray(column.codes))
-                )
+                values = table.select(column.positions if operator in ("==", "!=") else column.ranks())
                 cutoff = column.find(cutoff, "cutoff")
             else:
                 column.numbers("Use '==' or '!=', or make the column an ordered categorical.")

@@ -120,7 +120,7 @@ class Plan:
                     break
                 if gap < best[0] - 0.05:  # past the peak: an arm is now likely to have no events
                     peak = optimize.minimize_scalar(lambda m: -shortfall(m), bounds=(best[1] / 2, high))
-                    low, high, best = 0.0, peak.x, (-peak.fun, peak.x)
+                    low, high, gap = 0.0, peak.x, -peak.fun
                     break
                 best = max(best, (gap, high))
                 low = high
@@ -129,9 +129,9 @@ class Plan:
             high = min(2 * high, (low + ceiling) / 2)
         else:
             raise DataError(f"No multiple of the effects reaches power {power:g} at this size: {obstacle}.")
-        if shortfall(high) < 0:
+        if gap < 0:
             raise DataError(
-                f"No multiple of the effects reaches power {power:g} at this size: it peaks at {power + best[0]:.3f}, "
+                f"No multiple of the effects reaches power {power:g} at this size: it peaks at {power + gap:.3f}, "
                 "since larger effects leave ratios infinite. Plan for differences, or raise n."
             )
         while not low and high > 1e-9:  # the null itself may not allow the stated correlations

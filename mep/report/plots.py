@@ -77,7 +77,7 @@ def _forest_rows(analysis: Analysis) -> list[_Row]:
     for k, (_, row) in enumerate(frames.endpoint_frame(analysis, alpha).iterrows()):
         values = (wald.benefit[k] + half[k] * np.array([0, -1, 1])) / wald.scale[k]
         rows.append(_Row(labels[k], f"{row['effect']} {' '.join(interval_texts(row))}", values))
-    overall = _Row(_label(f"Global test: {test.name}"), words.decisive_pvalue(analysis)[1], bold=True)
+    overall = _Row(_label(f"Global test: {test.name}"), words.decisive_phrase(analysis), bold=True)
     mean = frames.mean_effect(analysis, alpha)
     if mean is not None and isinstance(test, LinearTest):
         weights = test._weights(wald)

@@ -97,12 +97,10 @@ def reference(analysis: Analysis) -> str:
     )
 
 
-def decisive_pvalue(analysis: Analysis) -> tuple[float, str]:
-    """Give the p-value that a conclusion rests on, which with several arms is the adjusted one, and its phrase."""
-    adjusted = analysis.across_arms
-    pvalue = analysis.pvalue if adjusted is None else adjusted
-    phrase = f"{sidedness(analysis.alternative)} {p_phrase(pvalue, analysis.settings.alpha)}"
-    return pvalue, phrase if adjusted is None else f"adjusted {phrase}"
+def decisive_phrase(analysis: Analysis) -> str:
+    """Put in words the p-value that a conclusion rests on."""
+    phrase = f"{sidedness(analysis.alternative)} {p_phrase(analysis.decisive_pvalue, analysis.settings.alpha)}"
+    return phrase if analysis.across_arms is None else f"adjusted {phrase}"
 
 
 def _signs_of_harm(analysis: Analysis) -> str:
@@ -119,8 +117,7 @@ def conclusion(analysis: Analysis) -> str:
     """Say what the test shows, and no more."""
     test, alternative, alpha = analysis.test, analysis.alternative, analysis.settings.alpha
     treated, control = arm_names(analysis)
-    pvalue, phrase = decisive_pvalue(analysis)
-    evidence = f"({phrase}, level {alpha:g})"
+    evidence = f"({decisive_phrase(analysis)}, level {alpha:g})"
     helps = alternative == "benefit" or (alternative == "two-sided" and analysis.statistic > 0)
     better, worse = ("better", "worse") if helps else ("worse", "better")
     words = {"treated": treated, "control": control, "better": better, "worse": worse}
@@ -129,7 +126,7 @@ def conclusion(analysis: Analysis) -> str:
     differs = f"{treated} differs from {control}" + (
         "" if alone else " on every endpoint" if global_part(test) is None else " on at least one endpoint"
     )
-    if pvalue > alpha:
+    if not analysis.reject:
         return f"The test does not show that {differs if alternative == 'two-sided' else claim} {evidence}. " + (
             _signs_of_harm(analysis) or "That is not evidence of no effect."
         )
