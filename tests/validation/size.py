@@ -86,11 +86,11 @@ def _exchangeable(seed, n):
 
 
 def clusters():
-    sizes = [(5, 5), (10, 10)]
+    sizes = [(5, 5), (10, 10), (10, 5)]
     study = _by_kind(
         {arms(n) + ", adjusted" * bool(c): {"n": n, "covariates": c, "clustered": True} for c in (0, 2) for n in sizes}
     )
-    rates, refused = np.transpose(each(_exchangeable, [(n,) for n in sizes]))
+    rates, refused = np.transpose(each(_exchangeable, [(n,) for n in sizes[:2]]))
     study.text += (
         f"\n\nWith an exchangeable working correlation (2,000 trials of three kinds, adjusted) it is {rates[0]:.3f} "
         f"with 5 clusters an arm and {rates[1]:.3f} with 10, among the trials that can be fitted; "
@@ -128,7 +128,7 @@ def _trials(test):
 
 
 def _default(seed, scenario, test):
-    """Give the size; or "-" if the test does not apply, or "P" if it permutes, which is exact under these nulls."""
+    """Give the size; or "-" if the test does not apply, or "P" if it permutes, which is not simulated."""
     fits = (fit_or_none(model, test, n_resamples=19) for model in scenario.models(10, np.random.default_rng(0)))
     first = next((fit for fit in fits if fit is not None), None)
     if first is None or first.inference == "permutation":
